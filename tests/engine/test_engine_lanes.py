@@ -20,7 +20,7 @@ from pulsevax.model.lowering import lower
 from pulsevax.model.model import flat_definition, values_of
 from pulsevax.model.system import run_values
 
-WIDTHS = [1, 2, 4, 8]
+WIDTHS = [1, 2, 4, 8, 16]
 X, Y = State("x"), State("y")
 ARITY = {"if": 3} | dict.fromkeys(["neg", "not", "exp", "log", "sqrt", "abs", "sin", "cos", "tanh", "floor"], 1)
 

@@ -274,10 +274,10 @@ class ExpressionWriter:
 
     def _in_turn(self, function: Callable[[Real], Real], times: Real) -> Real:
         """The function at each of a vector of times, where it can take only one."""
-        code = self._lanes.code
-        result, places = Local(times), code.vector(range(times.width))
-        with code.count(0, times.width) as j:
-            result.set(places.equals(j.real()).choose(function(times.lane(j)), result.get()))
+        result = Local(times)
+        with self._lanes.code.count(0, times.width) as j:
+            # Not by a choice between the old and the new vector: see `machine._skip_checksum_search`.
+            result.set(result.get().with_lane(j, function(times.lane(j))))
         return result.get()
 
     def _last_switch(self, roots: Sequence[Expr], before: Real) -> Real:

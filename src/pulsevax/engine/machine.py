@@ -30,6 +30,17 @@ class Processor(NamedTuple):
 
 
 @cache
+def _skip_checksum_search() -> None:
+    """Stop LLVM from looking for cyclic redundancy checks among our loops, which can take it hours.
+
+    From version 22 it suspects every loop that runs a multiple of 8 times (8 lanes, or 16 ages) and carries a value
+    that a `select` chooses. It then follows each path back from that value without noting where it has been, and a
+    bisection of 4,000 times has billions of them. Versions that do not know the option ignore it.
+    """
+    llvm.set_option("pulsevax", "-disable-loop-idiom-hashrecognize")
+
+
+@cache
 def _host() -> Processor:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
@@ -53,6 +64,7 @@ def _target(processor: Processor, effort: int) -> Any:
 
 def _compile(text: str, thorough: bool, processor: Processor) -> bytes:
     """An object file. Unless `thorough`, only the few passes run that repay their time in a single run."""
+    _skip_checksum_search()
     machine = _target(processor, 2 if thorough else 1)
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -55,6 +55,10 @@ class Value:
             return self
         return self.code.make(type(self), 1, f"extractelement {self}, {self.code.integer(i)}")
 
+    def with_lane(self, i: "int | Int", number: Self) -> Self:
+        """The same vector, with this single number in lane i."""
+        return self.code.make(type(self), self.width, f"insertelement {self}, {number}, {self.code.integer(i)}")
+
     def _binary(self, op: str, a: "Self | float", b: "Self | float") -> Self:
         x, y = self.code.alike(type(self), a, b)
         return self.code.make(type(self), x.width, f"{op} {x}, {y.name}")
