@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import best_time, hardware, verdict
+from harness import hardware, median_time, verdict
 
 import pulsevax as pv
 
@@ -62,7 +62,7 @@ def compare(people: int, runs: int) -> None:
     print(f"  with compiling: pulsevax {between - began:.2f} s, GillesPy2 {time.perf_counter() - between:.1f} s")
     sizes, seconds = {}, {}
     for name, solve in (("pulsevax", ours), ("GillesPy2", theirs)):
-        sizes[name], seconds[name] = solve(), best_time(solve)
+        sizes[name], seconds[name] = solve(), median_time(solve)
         pace = seconds[name] / (2 * sizes[name] - people / 100).sum() * 1e9
         print(
             f"  {name:<10} {seconds[name]:7.3f} s   {pace:6.1f} ns an event   mean final size {sizes[name].mean():.1f}"

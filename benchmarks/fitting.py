@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from harness import best_time, hardware, verdict
+from harness import hardware, median_time, verdict
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
@@ -91,7 +91,7 @@ def race(title, text, times, data, by_scipy, methods):
     began = time.perf_counter()
     optimum = ours(starts=1, intervals=False)
     first = time.perf_counter() - began
-    alone, default = best_time(lambda: ours(starts=1, intervals=False)), best_time(ours, least=2)
+    alone, default = median_time(lambda: ours(starts=1, intervals=False)), median_time(ours, least=2)
     print(title)
     print(f"  pulsevax, one start, no intervals  {alone * 1e3:9.2f} ms, and {first - alone:.2f} s once to compile")
     print(f"  pulsevax, default                  {default * 1e3:9.2f} ms: 32 starts, intervals and samples")
@@ -99,7 +99,7 @@ def race(title, text, times, data, by_scipy, methods):
     for method in methods:
         for rtol in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
             if (gap := np.abs(theirs(method, rtol) / optimum - 1).max()) <= SAME:
-                seconds.append(best_time(lambda m=method, r=rtol: theirs(m, r), 0.3, 1))
+                seconds.append(median_time(lambda m=method, r=rtol: theirs(m, r), 0.3, 1))
                 print(f"  SciPy, {method:<6} at rtol {rtol:<12g} {seconds[-1] * 1e3:9.2f} ms, optimum within {gap:.0e}")
                 break
     verdict("times faster than the best setting of SciPy", min(seconds) / alone, ">=", 50)

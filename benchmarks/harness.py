@@ -2,6 +2,7 @@
 
 import os
 import platform
+import statistics
 import subprocess
 import time
 from collections.abc import Callable, Iterable
@@ -17,14 +18,14 @@ class Timing:
     seconds: float
 
 
-def best_time(work: Callable[[], object], seconds: float = 1.0, least: int = 3) -> float:
-    """The shortest of as many runs as fit in about `seconds`."""
+def median_time(work: Callable[[], object], seconds: float = 1.0, least: int = 3) -> float:
+    """The median of as many runs as fit in about `seconds`."""
     times: list[float] = []
     while len(times) < least or sum(times) < seconds:
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
-    return min(times)
+    return statistics.median(times)
 
 
 def tuned(
@@ -34,7 +35,7 @@ def tuned(
     achieved = float("inf")
     for setting in settings:
         if (achieved := error(run(setting))) <= target:
-            return Timing(setting, achieved, best_time(lambda chosen=setting: run(chosen), least=least))
+            return Timing(setting, achieved, median_time(lambda chosen=setting: run(chosen), least=least))
     raise RuntimeError(f"no setting reached an error of {target:g}; the last gave {achieved:g}")
 
 

@@ -7,7 +7,7 @@ it gets the loosest tolerance and the shortest run that do, which no user could 
 import sys
 import tempfile
 
-from harness import Timing, best_time, hardware, process_time, show, tolerances, verdict
+from harness import Timing, hardware, median_time, process_time, show, tolerances, verdict
 
 import pulsevax as pv
 
@@ -39,8 +39,8 @@ def compare(model: pv.Model) -> tuple[Timing, Timing]:
         short, cycles = (short, middle) if error(state(middle, rtol)) <= TARGET else (middle, cycles)
     setting = f"{cycles:,} periods, rtol {rtol:.0e}"
     return (
-        Timing("", error(dict(found.state)), best_time(lambda: pv.orbit(model), 0.3)),
-        Timing(setting, error(state(cycles, rtol)), best_time(lambda: state(cycles, rtol), 0.3)),
+        Timing("", error(dict(found.state)), median_time(lambda: pv.orbit(model), 0.3)),
+        Timing(setting, error(state(cycles, rtol)), median_time(lambda: state(cycles, rtol), 0.3)),
     )
 
 

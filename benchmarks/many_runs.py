@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import Timing, best_time, hardware, show, tolerances, tuned, verdict
+from harness import Timing, hardware, median_time, show, tolerances, tuned, verdict
 from peers import shi
 
 import pulsevax as pv
@@ -84,22 +84,29 @@ def lagged_grid() -> None:
     import symengine
     from peers import zhang_jitcdde
 
-    print("zhang2014, 64 x 64, final(I) at t = 300.25, every point within a relative 1e-6; time for each point")
+    print("zhang2014, 64 x 64, all five states at t = 300.25, each within a relative 1e-6; time for each point")
     axes = {"theta": np.linspace(0.05, 0.95, 64), "tau": np.linspace(0.5, 5, 64)}
     theta, tau = flat(axes)
     few = np.random.default_rng(0).choice(theta.size, 40, replace=False)
-    first_use(lambda: swept("zhang2014", axes, "final(I)", until=1, rtol=1e-3))
-    truth = swept("zhang2014", axes, "final(I)", until=300.25, rtol=1e-10)
+    # Asked for I alone, we would leave out E and R, which the peer integrates.
+    measures = [f"final({name})" for name in "SVEIR"]
+
+    def ours(rtol: float, until: float = 300.25) -> np.ndarray:
+        found = pv.sweep("zhang2014", axes, measure=measures, workers=1, until=until, rtol=rtol)
+        return np.column_stack([found[measure].values.ravel() for measure in measures])
+
+    first_use(lambda: ours(1e-3, until=1))
+    truth = ours(1e-10)
 
     def error(finals: np.ndarray) -> float:
         return float(np.abs(finals / (truth if len(finals) == len(truth) else truth[few]) - 1).max())
 
-    mine = tuned(lambda r: swept("zhang2014", axes, "final(I)", until=300.25, rtol=r), tolerances(6), error, 1e-6)
+    mine = tuned(ours, tolerances(6), error, 1e-6)
     lag = symengine.Symbol("tau")
     solver = first_use(lambda: zhang_jitcdde.build(lag, 5, (lag,)))
 
     def run(rtol: float) -> np.ndarray:
-        return np.array([zhang_jitcdde.run(solver, rtol, theta=theta[k], control=(tau[k],))[3] for k in few])
+        return np.array([zhang_jitcdde.run(solver, rtol, theta=theta[k], control=(tau[k],)) for k in few])
 
     mine, peer = each(mine, theta.size), each(tuned(run, tolerances(7), error, 1e-6, 2), len(few))
     show("pulsevax", mine, mine)
@@ -184,7 +191,7 @@ def scaling() -> None:
     print("shi2012-pulse at rtol 1e-7: cores, and a million points")
     os.sched_setaffinity(0, ALL_CORES)
     one, two = (
-        best_time(lambda n=workers: swept("shi2012-pulse", grid_of(316), "final(I)", n, until=230, rtol=1e-7), 6)
+        median_time(lambda n=workers: swept("shi2012-pulse", grid_of(316), "final(I)", n, until=230, rtol=1e-7), 6)
         for workers in (1, 2)
     )
     verdict("two cores against one", one / two, ">=", 1.8)
@@ -196,7 +203,7 @@ def scaling() -> None:
 
 def million() -> None:
     swept("shi2012-pulse", grid_of(20), "final(I)", until=230)
-    seconds = best_time(lambda: swept("shi2012-pulse", grid_of(1000), "final(I)", 2, until=230, rtol=1e-7), 0, 2)
+    seconds = median_time(lambda: swept("shi2012-pulse", grid_of(1000), "final(I)", 2, until=230, rtol=1e-7), 0, 2)
     status = Path("/proc/self/status").read_text()  # unlike getrusage, this peak is not inherited from the parent
     print(seconds, int(status.split("VmHWM:")[1].split()[0]) / 1e3)
 

@@ -7,7 +7,7 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from harness import best_time, hardware, process_time, show, tolerances, tuned, verdict
+from harness import hardware, median_time, process_time, show, tolerances, tuned, verdict
 from peers import zhang_jitcdde, zhang_scipy
 
 import pulsevax as pv
@@ -40,7 +40,7 @@ def one_run() -> None:
 
 
 def start_up() -> None:
-    print("whole processes, from an installed copy with an empty cache (shortest of 9, taken in turn)")
+    print("whole processes, from an installed copy with an empty cache (median of 9, taken in turn)")
     with tempfile.TemporaryDirectory() as folder:
         install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder, str(HERE.parent)]
         subprocess.run(install, check=True, capture_output=True)
@@ -50,7 +50,7 @@ def start_up() -> None:
             (process_time(command, PYTHONPATH=folder, PULSEVAX_CACHE=f"{folder}/cache{k}"), process_time(script))
             for k in range(9)
         ]
-    mine, peer = np.min(pairs, axis=0)
+    mine, peer = np.median(pairs, axis=0)
     print(f"  pulsevax analyze zhang2014: {mine:.3f} s; JiTCDDE compiling and running it once: {peer:.3f} s")
     verdict("share of JiTCDDE's time", mine / peer, "<=", 0.5)
 
@@ -59,7 +59,7 @@ def horizon() -> None:
     print("ten times the horizon, one output time")
     seconds, peaks = [], []
     for until in (3000.25, 30000.25):
-        seconds.append(best_time(lambda end=until: ours(1e-6, end), seconds=2))
+        seconds.append(median_time(lambda end=until: ours(1e-6, end), seconds=2))
         tracemalloc.start()  # NumPy reports to it, and the compiled loop allocates nothing
         run = pv.simulate(MODEL, times=[until], rtol=1e-6)
         peaks.append(tracemalloc.get_traced_memory()[1])

@@ -11,7 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import best_time, hardware, show, tolerances, tuned, verdict
+from harness import hardware, median_time, show, tolerances, tuned, verdict
 from scipy.integrate import solve_ivp
 
 import pulsevax as pv
@@ -110,7 +110,7 @@ def child(task: str, ages: int, folder: str) -> None:
     model = pv.parse(source)
     if task == "compile":
         pv.simulate(model, times=[1e-3])
-        print(time.perf_counter() - began, best_time(lambda: pv.simulate(model, times=[UNTIL], rtol=1e-6), 0.3, 2))
+        print(time.perf_counter() - began, median_time(lambda: pv.simulate(model, times=[UNTIL], rtol=1e-6), 0.3, 2))
     else:
         pv.analyze(model)
         print(
