@@ -1,5 +1,6 @@
 # Each target sets up .venv first, and needs only Python 3.11 or later.
 # `make demo` installs just what the product needs; the others add the extras and the development tools.
+# An editable install has no bytecode, so it is compiled here: where Python may not cache it, every command would pay.
 PYTHON ?= python3
 PIP_FLAGS ?=
 BIN := .venv/bin
@@ -31,8 +32,10 @@ $(BIN)/pip:
 
 $(INSTALLED): pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable .
+	$(BIN)/python -m compileall -q src
 	touch $@
 
 $(READY): pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".[dev]"
+	$(BIN)/python -m compileall -q src
 	touch $@ $(INSTALLED)
