@@ -4,10 +4,10 @@ A stratified state or named quantity is one node with one value for each stratum
 turn, and mix arrays of one size with single numbers. The nodes here make arrays and move elements about.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from pulsevax.model.expr import Expr, Named, State, fold
+from pulsevax.model.expr import ZERO, Expr, Named, Number, State, fold
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,3 +101,37 @@ def size_of(node: Expr, inner: Sequence[int], sizes: Mapping[str, int]) -> int:
 def sizes_of(roots: Sequence[Expr], sizes: Mapping[str, int]) -> list[int]:
     """The number of elements of each root, given those of the stratified names."""
     return fold(roots, lambda node, inner: size_of(node, inner, sizes))
+
+
+def literal(values: Iterable[float]) -> Expr:
+    """Numbers as an array, or as a single number if they are all the same."""
+    items = tuple(map(float, values))
+    return Number(items[0]) if len(set(items)) == 1 else ConstantArray(items)
+
+
+def stacked(elements: Sequence[Expr]) -> Expr:
+    """Single numbers as an array, or as one of them if they are all the same."""
+    return elements[0] if len(set(elements)) == 1 else Stack(tuple(elements))
+
+
+def picked(array: Expr, places: Iterable[int], sizes: Mapping[str, int]) -> Expr:
+    """These elements of an array, given the sizes of the stratified names. A single number stays as it is."""
+    chosen, (size,) = tuple(map(int, places)), sizes_of([array], sizes)
+    if size == 1 or chosen == tuple(range(size)):
+        return array
+    match array:
+        case ConstantArray(values):
+            return literal(values[place] for place in chosen)
+        case Stack(elements) if len(chosen) == 1:
+            return elements[chosen[0]]
+        case Take(operand, inner):
+            return Take(operand, tuple(inner[place] for place in chosen))
+    return Take(array, chosen)
+
+
+def pooled(amounts: Expr, places: Iterable[int], size: int) -> Expr:
+    """An array of `size` elements, with each amount added at its place. A single amount is added at every place."""
+    chosen = tuple(map(int, places))
+    if amounts is ZERO or not chosen:
+        return ZERO
+    return amounts if chosen == tuple(range(size)) else Pool(amounts, chosen, size)

@@ -28,7 +28,7 @@ FEWEST_IN_LOOPS = 24  # states; up to this many, code that is written out stratu
 
 @lru_cache(maxsize=64)
 def lower(definition: Definition) -> System:
-    """The system that a run integrates, with stays and chains written out. A definition with stays must be flat."""
+    """The system that a run integrates, with stays and chains written out. Give it what `choose_layout` chose."""
     return with_chains(as_written(definition))
 
 
@@ -36,11 +36,18 @@ def lower(definition: Definition) -> System:
 def choose_layout(definition: Definition) -> Definition:
     """The form of a model that runs best: with its strata as loops if they are many, unless it reads the past."""
     compact = definition.compact or definition
-    if len(compact.states) > FEWEST_IN_LOOPS and compact.blocks and not compact.stays:
-        system = as_written(compact)
-        if not any(map(reads_past, walk(system.expressions + system.conditions))):
-            return compact
-    return compact.flat
+    if not compact.blocks or not compact.sizes.keys() >= set(compact.infected):  # an array is infected as a whole
+        return compact.flat
+    if compact.stays:
+        from pulsevax.model.dwell_times import stays_can_loop
+
+        if not stays_can_loop(compact):
+            return compact.flat
+    system = as_written(compact)
+    loops = len(system.labels) > FEWEST_IN_LOOPS and not any(
+        map(reads_past, walk(system.expressions + system.conditions))
+    )
+    return compact if loops else compact.flat
 
 
 @lru_cache(maxsize=64)
@@ -50,7 +57,7 @@ def as_written(definition: Definition) -> System:
 
 
 def with_stays(definition: Definition, system: System) -> System:
-    """`system`, which is the flat `definition` without its stays, with them in force."""
+    """`system`, which is `definition` without its stays, with them in force."""
     if not definition.stays:
         return system
     from pulsevax.model.dwell_times import write_stays  # most models have none, and start sooner without it

@@ -7,8 +7,8 @@ from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import Any
 
-from pulsevax.model.algebra import shift, substitute, total
-from pulsevax.model.arrays import ARRAYS
+from pulsevax.model.algebra import apply, shift, substitute, total
+from pulsevax.model.arrays import ARRAYS, literal, pooled
 from pulsevax.model.clock import Clock, read_clock
 from pulsevax.model.definition import Definition, Every, Role, Trigger, When
 from pulsevax.model.evaluate import Formulas
@@ -41,11 +41,12 @@ class Variable:
     initial: Expr  # of parameters, and of t where it averages a history
     history: Expr  # of parameters and t
     infected: bool = False
-    elements: tuple[str, ...] = ()  # the names of its strata, if it is an array; such a system reads no past
+    elements: tuple[str, ...] = ()  # the names of its strata, if it is an array
     role: Role = Role.DECLARED
     # Of a state with a stay: its stages, or the counter of its entries. They give its value, as `System.occupancy`.
     parts: tuple[str, ...] = ()
     balancer: str | None = None  # makes up a step's error in that value, so that a run keeps totals exact to rounding
+    strata: tuple[int, ...] = ()  # of a part of a stratified state: the stratum to which each element belongs
 
     def derivative(self, named: Callable[[str], str], rate: Expr, initial: Expr, history: Expr) -> "Variable":
         """A state for a derivative of this one, where `named` gives the name of any state's derivative.
@@ -143,11 +144,16 @@ class System:
             for sojourn in self.sojourns
             for stratum, counter in enumerate(sojourn.entries)
         }
-        return {
-            v.name: counted.get(State(v.parts[0])) or total(State(part) for part in self.stages_of(v.name))
-            for v in self.variables
-            if v.parts
-        }
+        return {v.name: counted.get(State(v.parts[0])) or self._in_stages(v) for v in self.variables if v.parts}
+
+    def _in_stages(self, owner: Variable) -> Expr:
+        """The sum of a state's stages. A stratum that has none is left as it is."""
+        stages = [self.variables[self.position[name]] for name in self.stages_of(owner.name)]
+        if not owner.elements:
+            return total(State(stage.name) for stage in stages)
+        size, staged = len(owner.elements), {stratum for stage in stages for stratum in stage.strata}
+        sums = total(pooled(State(stage.name), stage.strata, size) for stage in stages)
+        return apply("if", literal(k in staged for k in range(size)), sums, State(owner.name))
 
     def stages_of(self, name: str) -> list[str]:
         """The stages of this state's stay, if it has any."""

@@ -8,35 +8,37 @@ gains `parts`, from which `System.occupancy` gives its value without a subtracti
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pulsevax.model.algebra import div, mul
 from pulsevax.model.definition import Definition, Flow, Stay
 from pulsevax.model.dwell_times.ledger import StayLedger
-from pulsevax.model.dwell_times.moves import carried_moves
+from pulsevax.model.dwell_times.moves import carried_moves, stays_by_stratum
 from pulsevax.model.dwell_times.sojourns import write_sojourns
-from pulsevax.model.dwell_times.stages import Stages, move_stages
-from pulsevax.model.expr import Kernel, State
+from pulsevax.model.dwell_times.stages import PlainStages, Stages, StratifiedStages, move_stages, write_exponential
 from pulsevax.model.kernels import stage_count
 from pulsevax.model.system import Jump, System
 
 
+def stays_can_loop(definition: Definition) -> bool:
+    """Whether `write_stays` takes this definition with its strata as arrays. It takes any flat one."""
+    return all(map(stage_count, definition.expand_all([stay.duration for stay in definition.stays])))
+
+
 def write_stays(definition: Definition, system: System, pulses: Sequence[Jump]) -> System:
-    """Put the stays of the flat `definition` in force in `system`, which is what `without_stays` gives for it.
+    """Put the stays of `definition` in force in `system`, which is what `without_stays` gives for it.
 
     The system may have been rewritten since, and have lost idle jumps, so `pulses` has them all as first written.
     Raises an InputError with the code `bad-stay` for the few combinations that have no exact form.
     """
-    ledger, staged, others = StayLedger(system), {}, {}
+    ledger, others = StayLedger(system), {}
+    staged: dict[str, Stages] = {}
+    for name, stays in stays_by_stratum(definition).items():
+        if single := {k: stay for k, stay in stays.items() if stage_count(stay.duration) == 1}:
+            write_exponential(ledger, name, single)
+        if several := {k: stay for k, stay in stays.items() if stage_count(stay.duration) > 1}:
+            plain = ledger.sizes[name] == 1
+            staged[name] = PlainStages(ledger, name, several[0]) if plain else StratifiedStages(ledger, name, several)
     for written in definition.stays:
-        stay = replace(written, duration=definition.expand(written.duration))
-        count = stage_count(stay.duration)
-        if not (count and isinstance(stay.duration, Kernel)):
-            others[stay.source] = stay
-        elif count == 1:
-            ledger.lose(stay.source, outflow := mul(div(1, stay.duration.args[-1]), State(stay.source)))
-            ledger.gain(stay.target, outflow)
-        else:
-            staged[stay.source] = Stages(ledger, stay.source, stay.duration)
-            ledger.gain(stay.target, staged[stay.source].outflow)
+        if not stage_count(duration := definition.expand(written.duration)):
+            others[written.source] = replace(written, duration=duration)
     moves = carried_moves(definition)
     write_sojourns(ledger, others, [move for move in moves if move.source in others])
     for stages in staged.values():

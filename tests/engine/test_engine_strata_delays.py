@@ -1,0 +1,139 @@
+"""Stays, lags and kernels over strata, compiled as loops, against the same models written out stratum by stratum."""
+
+import random
+
+import numpy as np
+import pytest
+
+import pulsevax as pv
+from pulsevax.analysis.runs import run
+from pulsevax.analysis.threshold.invasion import Invasion
+from pulsevax.engine.loop import Integrator
+from pulsevax.model.lowering import choose_layout, lower
+from pulsevax.model.model import compact_of, values_of
+from pulsevax.model.system import run_values
+
+MODEL = """
+index age = 0..{last}
+index place = town, farm
+parameter beta = 9, p = 0.5 in [0, 1], tau = 0.21
+parameter C[a in age, b in age] = 1/(1 + abs(a - b))
+parameter wait[a in age] = 0.2 + 0.03*a, reach[place] = [1, 0.2]
+state S[age, place] = 0.5, E[a in age, place] = 0.002*(1 + a), I[age, place] = 0.01, R[age] = 0
+infected E, I
+transmission beta
+N[a in age] = sum(S[a, q] + E[a, q] + I[a, q] for q in place) + R[a]
+force[a in age] = beta*{season}*sum(C[a, b]*sum(I[b, q] for q in place)/N[b] for b in age)
+S[a, q] -> E[a, q]: {force}*S[a, q]
+{latency}
+{recovery}
+S[a, q], E[a, q], I[a, q] -> S[a+1, q], E[a+1, q], I[a+1, q]: 0.5 per capita
+R[a] -> R[a+1]: 0.5*R[a]
+{births}
+pulse campaign every 1:
+    S[a, q] -> R[a]: p*reach[q]*S[a, q]
+{more}
+"""
+PLAIN = {
+    "season": "1",
+    "force": "force[a]",
+    "latency": "E -> I: 5 per capita",
+    "recovery": "I[a, q] -> R[a]: 4*I[a, q]",
+    "births": "-> S[0, q]: 0.4\nS, E, I, R -> : 0.3 per capita",
+    "more": "",
+}
+STAYS = [
+    {"latency": "E -> I after gamma(shape=3, mean=tau)"},
+    {"latency": "E[a, q] -> I[a, q] after gamma(shape=2, mean=wait[a])"},
+    {"latency": "E[a, q] -> I[a, q] after exponential(mean=wait[a])"},
+    {"latency": "E[a, town] -> I[a, farm] after gamma(shape=3, mean=tau)\nE[a, farm] -> I[a, farm]: 3*E[a, farm]"},
+    {
+        "latency": "E[a in 0..1, q] -> I[a, q] after gamma(shape=2, mean=tau)\nE[2, q] -> R[0]: E[2, q]",
+        "recovery": "I[a, town] -> R[a] after gamma(shape=2, mean=0.3)\nI[a, farm] -> after gamma(shape=3, mean=0.2)",
+    },
+]
+# Each acts on E, so that it meets any stay there.
+TRAFFIC = [
+    "E[a, town] -> E[a, farm]: (1 + sin(t))*E[a, town]",
+    "E[a, farm] -> E[a, town]: 2*E[a, farm] restarting",
+    "E[a, q] -> R[a]: E[a, q]*sum(I) - 0.1*R[a]",
+    "E[a, q] -> S[a, q]: 1 - exp(-E[a, q])",
+    "E[a, q] -> : (a - 1)*E[a, q]",
+    "pulse trip every 0.7:\n  E[a, town] -> E[a, farm]: reach[farm]*E[a, town] continuing",
+    "pulse trip at 0.5, 1.7:\n  E[a, town] -> E[a, farm]: 0.3*E[a, town] restarting",
+    "pulse cull when sum(E) > 0.15:\n  E[a, farm] = 0.4*E[a, farm] + 0.01\n  E[a, town] += 0.1*E[a, town]",
+    "pulse seed at 1.2:\n  E[1, q] = E[1, q] + 0.5*E[1, q]\n  E[0, q] -> R[0]: min(E[0, q], 0.01)",
+]
+
+
+def ages(count=3, **features):
+    return pv.parse(MODEL.format(last=count - 1, **PLAIN | features))
+
+
+def drawn(kinds, companions, each):
+    """Every kind, each with some of the companions. Between them the kinds meet every companion."""
+    rng, cases = random.Random(7), []
+    while len(cases) < len(kinds):
+        pool = rng.sample(companions, len(companions))
+        cases += [pool[k : k + each] for k in range(0, len(pool), each)]
+    return [kind | {"more": joined(more)} for kind, more in zip(kinds * len(cases), cases, strict=False)]
+
+
+def joined(lines):
+    """Flows first, and each pulse under a name of its own."""
+    ordered = sorted(lines, key=lambda line: line.startswith("pulse"))
+    return "\n".join(line.replace("pulse ", f"pulse n{k}_") for k, line in enumerate(ordered))
+
+
+def both_ways(model, times, rtol=1e-9):
+    compact, states = compact_of(model), len(model.states)
+    values = run_values(compact, values_of(model))
+    looped, written = lower(compact), lower(compact.flat)
+    assert (looped.stratified, written.stratified) == (True, False)
+    return (run(system, values, times, rtol)[:, :states] for system in (looped, written))
+
+
+def lines_of_code(model):
+    system = lower(choose_layout(compact_of(model)))
+    return str(Integrator(system, 1, len(system.labels), (), None).lanes.code).count("\n")
+
+
+@pytest.mark.parametrize("features", drawn(STAYS, TRAFFIC, 2))
+def test_stages_agree_with_the_model_written_out(features):
+    looped, written = both_ways(ages(**features), np.linspace(0, 2.5, 6))
+    np.testing.assert_allclose(looped, written, rtol=1e-6, atol=1e-11)
+
+
+def test_stages_conserve_people_and_add_up_to_their_state():
+    model = ages(4, births="", more=joined(TRAFFIC[:2] + TRAFFIC[5:7]), **STAYS[0])
+    system = lower(choose_layout(compact := compact_of(model)))
+    rows = run(system, run_values(compact, values_of(model)), np.linspace(0, 3, 5), 1e-6)
+    people, (stages,) = rows[:, : len(model.states)].sum(axis=1), system.stages_of("E")
+    np.testing.assert_allclose(people, people[0], rtol=1e-12)
+    in_stages = rows[:, system.places([stages])].reshape(5, -1, 3).sum(axis=2)
+    np.testing.assert_allclose(in_stages, rows[:, system.places(["E"])], rtol=1e-11)
+
+
+def test_a_move_between_stays_of_different_shapes_is_refused():
+    model = ages(9, more="I[a, town] -> I[a, farm]: I[a, town]", **STAYS[4])
+    with pytest.raises(pv.InputError, match=r"the stays in I\[0,town\] and I\[0,farm\] differ"):
+        pv.simulate(model, 1)
+
+
+def test_a_state_that_is_infected_in_only_some_strata_has_its_threshold():
+    text = "index k = 1..30\nparameter beta = 3\nstate X[k] = 0.1\ninfected X[1]\ntransmission beta\n"
+    model = pv.parse(text + "X[1]' = beta*X[2]*X[1] - X[1]\nX[j in 2..30]' = 2 - X[j]")
+    assert pytest.approx(6) == pv.analyze(model).R0
+
+
+@pytest.mark.parametrize("features", STAYS[:2])
+def test_the_code_does_not_grow_with_the_strata(features):
+    assert lines_of_code(ages(96, **features)) < 1.05 * lines_of_code(ages(32, **features))
+
+
+@pytest.mark.parametrize("features", STAYS[:1])
+def test_runs_of_the_loops_give_the_threshold_of_collocation(features):
+    model = ages(**features)
+    by_runs, collocated = Invasion(model, by_runs=True), Invasion(model, by_runs=False)
+    assert by_runs.linear.system.stratified
+    assert pytest.approx(collocated.R0, rel=1e-5) == by_runs.R0
