@@ -131,7 +131,7 @@ def test_the_code_does_not_grow_with_the_strata(features):
     assert lines_of_code(ages(96, **features)) < 1.05 * lines_of_code(ages(32, **features))
 
 
-@pytest.mark.parametrize("features", STAYS[:1])
+@pytest.mark.parametrize("features", [STAYS[0] | {"more": "R[a] -> S[a, town] after gamma(shape=3, mean=2)"}])
 def test_runs_of_the_loops_give_the_threshold_of_collocation(features):
     model = ages(**features)
     by_runs, collocated = Invasion(model, by_runs=True), Invasion(model, by_runs=False)

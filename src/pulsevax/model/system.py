@@ -8,7 +8,7 @@ from itertools import accumulate
 from typing import Any
 
 from pulsevax.model.algebra import apply, shift, substitute, total
-from pulsevax.model.arrays import ARRAYS, literal, pooled
+from pulsevax.model.arrays import ARRAYS, literal, pooled, stacked
 from pulsevax.model.clock import Clock, read_clock
 from pulsevax.model.definition import Definition, Every, Role, Trigger, When
 from pulsevax.model.evaluate import Formulas
@@ -47,6 +47,10 @@ class Variable:
     parts: tuple[str, ...] = ()
     balancer: str | None = None  # makes up a step's error in that value, so that a run keeps totals exact to rounding
     strata: tuple[int, ...] = ()  # of a part of a stratified state: the stratum to which each element belongs
+
+    def inputs(self, of: Callable[[str], Param]) -> Expr:
+        """The inputs of a run that `of` gives for each number of this state, as `start_of` does."""
+        return stacked([of(label) for label in self.elements or (self.name,)])
 
     def derivative(self, named: Callable[[str], str], rate: Expr, initial: Expr, history: Expr) -> "Variable":
         """A state for a derivative of this one, where `named` gives the name of any state's derivative.

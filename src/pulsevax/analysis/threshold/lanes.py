@@ -31,9 +31,7 @@ def from_origin(system: System) -> System:
 
     Hidden states too take their start from the values, so that it can go on from any state that a run has reached.
     """
-    variables = (
-        v if v.elements else replace(v, initial=start_of(v.name), history=past_of(v.name)) for v in system.variables
-    )
+    variables = (replace(v, initial=v.inputs(start_of), history=v.inputs(past_of)) for v in system.variables)
     jumps = (
         replace(jump, trigger=replace(every, start=apply("mod", sub(every.start, ORIGIN), every.period)))
         for jump in system.jumps
