@@ -34,6 +34,10 @@ class HistoryBuffer:
         capacity = self.lanes.shared(Control.CAPACITY).whole()
         return (lane * capacity + (index & (capacity - 1))) * self.record_size
 
+    def field(self, state: int, term: int) -> int:
+        """Where a record holds this coefficient of the state at this place."""
+        return COEFFICIENTS + DENSE_TERMS * self.stored.index(state) + term
+
     def read(self, record: Int, field: Int | int) -> Real:
         return self.lanes.code.load("ring", record + field)
 
@@ -113,12 +117,12 @@ class Cursor:
             for term in range(DENSE_TERMS):
                 self._terms[DENSE_TERMS * k + term] = history.read(record, first + term)
 
-    def slope(self, state: int, time: Real) -> Real:
+    def slope(self, state: int, time: Real, j: Int | int = 0) -> Real:
         first, inverse = DENSE_TERMS * self._states.index(state), self._inverse_length.get()
-        terms = [self._terms[first + term] * term for term in range(1, DENSE_TERMS)]
+        terms = [self._terms[j * DENSE_TERMS + first + term] * term for term in range(1, DENSE_TERMS)]
         return polynomial((time - self.start.get()) * inverse, terms) * inverse
 
-    def value(self, state: int, time: Real) -> Real:
+    def value(self, state: int, time: Real, j: Int | int = 0) -> Real:
         first = DENSE_TERMS * self._states.index(state)
         fraction = (time - self.start.get()) * self._inverse_length.get()
-        return polynomial(fraction, [self._terms[first + term] for term in range(DENSE_TERMS)])
+        return polynomial(fraction, [self._terms[j * DENSE_TERMS + first + term] for term in range(DENSE_TERMS)])

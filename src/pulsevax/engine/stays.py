@@ -6,7 +6,6 @@ epidemic's peak for ever, so after the step the state takes the value of the sum
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import reduce
 
 from pulsevax.engine.error_control import ErrorControl
 from pulsevax.engine.functions import exp
@@ -14,8 +13,11 @@ from pulsevax.engine.history import START, Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME, Control
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
+from pulsevax.engine.stay_strata import Index, lane_routine
 from pulsevax.engine.survivors import FAINTEST, Density, Survivors
+from pulsevax.engine.thinning import Passage
 from pulsevax.model.algebra import apply, mul
+from pulsevax.model.arrays import sizes_of
 from pulsevax.model.definition import Role
 from pulsevax.model.expr import Dwelling, Expr, Kernel, Sojourn, walk
 from pulsevax.model.kernels import shape, span
@@ -35,102 +37,84 @@ class RunningStay:
 
     def __init__(self, history: HistoryBuffer, system: System, sojourn: Sojourn, density: Density | None) -> None:
         self._lanes = lanes = history.lanes
-        self._history, self.sojourn, self._size = history, sojourn, len(sojourn.entries)
+        self._history, self.sojourn, self._sizes = history, sojourn, system.sizes
         self._survivors = survivors = Survivors(history, system, sojourn, density)
+        self.strata, size = survivors.strata, survivors.strata.size
         self._fixed = not isinstance(sojourn.duration, Kernel)
-        counted = ((name, node) for name, node in system.occupancy.items() if isinstance(node, Dwelling))
-        owners = {node.stratum: name for name, node in counted if node.sojourn is sojourn}
-        self.states = {k: system.position[name] for k, name in owners.items()}
-        self.counters, self.exposure = survivors.counters, survivors.exposure
-        balancers = {k: system.variables[i].balancer for k, i in self.states.items()}
-        self._balancers = {k: system.position.get(name or "") for k, name in balancers.items()}
-        self._present, self._leaving, self.due, self._before = (lanes.cells(self._size) for _ in range(4))
-        self._fall = lanes.cells(self._size)  # each stratum as a share of its peak
+        self._present, self._leaving, self.due, self._before = (lanes.cells(size) for _ in range(4))
+        self._fall = lanes.cells(size)  # each stratum as a share of its peak
         self._horizon, self._wait = lanes.cell(), lanes.cell()  # the earliest entry that matters; steps to a count
         self._cohort, self.next = lanes.cell(), lanes.cell()  # the record of the next cohort to leave, and when it does
-        self._matrix = lanes.cells(self._size**2) if self._fixed and sojourn.moves else None
-        self._routines: dict[bool, Callable[..., None]] = {}
+        self._passage = Passage(lanes, survivors.thinning, sojourn.duration) if self._fixed and sojourn.moves else None
+        self._count = lane_routine(lanes, self._write_count, [Real, Int])
+        self._sum_leaving = lane_routine(lanes, self._write_leaving, [Real, Real, Int])
 
     @property
     def reach(self) -> Real:
         """The greatest age that may be read."""
-        if self._fixed or not self.states:  # without a count, nothing says when the far tail would matter
+        if self._fixed or not self.strata.states:  # without a count, nothing says when the far tail would matter
             return self._lanes.constant(span(self.sojourn.duration)[2])
         return self._survivors.ladder.reach.get()
 
     def reset(self) -> None:
-        lanes, code, size = self._lanes, self._lanes.code, self._size
         self._survivors.ladder.build()
         self._survivors.thinning.build()
-        for j in lanes.each(range(size)):
+        for j in self._lanes.each(range(self.strata.size)):
             self._fall[j] = 1
         self._horizon.set(-math.inf)
         self._wait.set(0)
         self.next.set(math.inf)
-        if self._matrix:  # who is where at the end of the stay, for each stratum of entry
-            with code.count(0, size) as j:
-                column = Cells(lanes, j * size + self._matrix.slot)
-                with code.count(0, size) as i:
-                    column[i] = i.equals(j).choose(1, 0)
-                self._survivors.thinning.carry(column, lanes.constant(self.sojourn.duration))
+        if self._passage:
+            self._passage.build()
 
     def leaving(self, t: Real, side: Real, y: Cells) -> Cells:
         """The rate at which stays end, in each stratum. Where it jumps, it is taken on the side of the time `side`."""
-        lanes = self._lanes
+        lanes, strata = self._lanes, self.strata
         if not self._fixed:
-            with lanes.one_by_one(lanes.running()) as lane:
-                self._sum(False, lane, lanes.mine(t), lanes.mine(side), y)
+            with lanes.one_by_one(lanes.running()):
+                self._sum_leaving(lanes.mine(t), lanes.mine(side), y.slot)
             return self._leaving
-        length = lanes.constant(self.sojourn.duration)
-        cursor = Cursor(self._history, [*self.counters.values(), *([] if self.exposure is None else [self.exposure])])
+        length, exposure = lanes.constant(self.sojourn.duration), strata.exposure or 0
+        read = [i + j for i in strata.counters.values() for j in range(strata.length)]
+        cursor = Cursor(self._history, [*read, *range(exposure, exposure + strata.exposures)])
         cursor.seek(side - length)
         begun, then = cursor.start.get() >= 0, t - length
-        share = 1 if self.exposure is None else exp(cursor.value(self.exposure, then) - y[self.exposure])
-        for k in range(self._size):
-            self._before[k] = begun.choose(cursor.slope(self.counters[k], then) * share, 0) if k in self.counters else 0
+
+        def escaped(j: Index) -> Real | float:
+            return exp(cursor.value(exposure, then, j) - y[j + exposure]) if strata.exposures else 1
+
+        shared = escaped(0) if strata.exposures <= 1 else None
+        for k, i in strata.counters.items():  # in any other stratum, `_before` is never written and stays zero
+            for j in lanes.each(range(strata.length), wide=True, unrolled=0):
+                rate = cursor.slope(i, then, j) * (escaped(j) if shared is None else shared)
+                self._before[j + k] = begun.choose(rate, 0)
         self._to_the_end(self._leaving)
         return self._leaving
 
     def _to_the_end(self, result: Cells) -> None:
         """Take the entries in `_before` through the constant losses and moves of a whole fixed stay."""
-        lanes, code, size = self._lanes, self._lanes.code, self._size
-        if not self._matrix:
-            for k, loss in enumerate(self.sojourn.losses):
-                lasting = apply("exp", apply("neg", mul(loss, self.sojourn.duration)))
-                result[k] = self._before[k] * lanes.constant(lasting)
+        if self._passage:
+            self._passage.apply(self._before, result)
             return
-        for i in lanes.each(range(size), wide=True):
-            result[i] = 0
-        with code.count(0, size) as j:
-            column = Cells(lanes, j * size + self._matrix.slot)
-            for i in lanes.each(range(size)):
-                result[i] += column[i] * self._before[j]
+        lanes, length = self._lanes, self.strata.length
+        for k, loss in enumerate(self.sojourn.losses):
+            lasting = apply("exp", apply("neg", mul(loss, self.sojourn.duration)))
+            each = lanes.constants(lasting, length) if sizes_of([lasting], self._sizes)[0] > 1 else None
+            for j in lanes.each(range(length), wide=True, unrolled=0):
+                result[j + k] = self._before[j + k] * (each[j] if each else lanes.constant(lasting))
 
-    def _sum(self, counting: bool, lane: Int, t: Real, side: Real, y: Cells) -> None:
-        """Call the routine that fills `_present` or `_leaving` in one lane, and write it on its first use."""
-        lanes, code = self._lanes, self._lanes.code
+    def _write_leaving(self, lane: Int, t: Real, side: Real, state: Int) -> None:
+        oldest = (t - self._horizon.get()).min(self.reach)
+        self._survivors.write(self._leaving, lane, (t, side, Cells(self._lanes, state)), oldest, None)
 
-        def body(own: Int, time: Real, inside: Real, exposure: Real) -> None:
-            outer, lanes.lane = lanes.lane, own if lanes.width > 1 else None
-            if counting:
-                self._count(own, time, exposure)
-            else:
-                oldest = (time - self._horizon.get()).min(self.reach)
-                self._survivors.write(self._leaving, own, (time, inside, exposure), oldest, None)
-            lanes.lane = outer
-
-        if counting not in self._routines:
-            self._routines[counting] = code.function(body, [(Int, 1), (Real, 1), (Real, 1), (Real, 1)])
-        self._routines[counting](lane, t, side, 0 if self.exposure is None else y[self.exposure])
-
-    def _count(self, lane: Int, t: Real, exposure: Real) -> None:
-        """Count those present, given an estimate of them in `_before`.
+    def _write_count(self, lane: Int, t: Real, state: Int) -> None:
+        """Fill `_present`, given the state at time `t`, which holds an estimate of it.
 
         The further the stay has fallen from its peak, the older are the entries that can matter, since a long tail of
         the peak may be all that is left in a trough.
         """
-        lanes, code, ladder = self._lanes, self._lanes.code, self._survivors.ladder
-        fall = reduce(Real.min, (self._fall[k] for k in self.states))
+        lanes, code, ladder, strata = self._lanes, self._lanes.code, self._survivors.ladder, self.strata
+        fall, y = strata.least(strata.states, lambda k, _: self._fall[k]), Cells(lanes, state)
         rung = Local(code.integer(1))
         with code.loop() as loop:
             loop.leave_if(~(rung.get() < ladder.top.get().whole()) | (ladder.survival[rung.get()] < NEGLIGIBLE * fall))
@@ -138,11 +122,11 @@ class RunningStay:
         oldest, share = ladder.ages[rung.get()], NEGLIGIBLE_RTOLS * lanes.shared(Control.RTOL)
         self._horizon.set(t - oldest)
 
-        def rung_passed(age: Real, older: Sequence[Real] | Cells) -> None:
-            slight = reduce(Mask.__and__, (abs(older[k]) <= share * abs(self._before[k]) for k in self.states))
-            self._horizon.set(t - age, slight)
+        def rung_passed(age: Real, older: Callable[[Index], Real]) -> None:
+            matters = strata.any(strata.states, lambda k, i: ~(abs(older(k)) <= share * abs(y[i])))
+            self._horizon.set(t - age, ~matters)
 
-        self._survivors.write(self._present, lane, (t, t, exposure), oldest, rung_passed)
+        self._survivors.write(self._present, lane, (t, t, y), oldest, rung_passed)
 
     def recount(self, chosen: Mask, end: Real, new: Cells, missed: Local[Real] | None = None) -> None:
         """Set the stay's states in `new` to their counts at the time `end`, after a step or, without `missed`, a jump.
@@ -150,70 +134,79 @@ class RunningStay:
         `missed` is set to 1 if the step must be taken again. A count of a fixed stay costs far more than its step, so
         it waits until the error could begin to matter, or until the steps have cost as much.
         """
-        if not self.states:
+        lanes, strata = self._lanes, self.strata
+        if not strata.states:
             return
-        lanes, falls = self._lanes, {}
-        for k, i in self.states.items():
-            falls[k] = (lanes.y[i] > 0).choose(self._fall[k] * new[i] / lanes.y[i], 1).min(1).max(FAINTEST)
-            self._fall.cell(k).set(falls[k], chosen)
+
+        def fall(k: Index, i: Index) -> Real:
+            share = (lanes.y[i] > 0).choose(self._fall[k] * new[i] / lanes.y[i], 1).min(1).max(FAINTEST)
+            self._fall.cell(k).set(share, chosen)
+            return share
+
+        deepest = strata.least(strata.states, fall)
         if self._fixed and missed:
             self._wait.set(self._wait.get() - 1, chosen)
-            chosen &= (self._wait.get() <= 0) | (reduce(Real.min, falls.values()) < RECOUNT_FALL)
+            chosen &= (self._wait.get() <= 0) | (deepest < RECOUNT_FALL)
         flags = lanes.cell()
         flags.set(0)
-        with lanes.one_by_one(chosen) as lane:
+        with lanes.one_by_one(chosen):
             t, horizon = lanes.mine(end), self._horizon.get()
-            for k, i in self.states.items():
-                self._before[k] = new[i]
-            self._sum(True, lane, t, t, new)
+            self._count(t, new.slot)
             self._wait.set(self._survivors.panels.get())
             if missed and isinstance(self.sojourn.duration, Kernel):
                 flags.set((wrong := self._missed_outflow(self.sojourn.duration, t, new)).choose(1, 0))
                 self._horizon.set(horizon, wrong)
-            for k, i in self.states.items():
-                gap, new[i] = self._present[k] - new[i], self._present[k]
-                if (other := self._balancers[k]) is not None:
-                    new.cell(other).set(new[other] - gap, abs(gap) < UNNOTICED * new[other])
-                if self._fixed:
-                    self._fall[k] = 1
+            self._take_counts(new)
         if missed:
             missed.set(flags.get().max(missed.get()))
 
+    def _take_counts(self, new: Cells) -> None:
+        """Put `_present` in the place of the stay's states, and let their balancers make up the difference."""
+        lanes, strata = self._lanes, self.strata
+        for k, i in strata.states.items():
+            for j in lanes.each(range(strata.length), unrolled=0):
+                gap = self._present[j + k] - new[j + i]
+                if others := strata.balancers.get(k):
+                    other = others[j] if isinstance(j, int) else lanes.code.entry(Int, others, j)
+                    new.cell(other).set(new[other] - gap, abs(gap) < UNNOTICED * new[other])
+                new[j + i] = self._present[j + k]
+                if self._fixed:
+                    self._fall[j + k] = 1
+
     def _missed_outflow(self, kernel: Kernel, end: Real, new: Cells) -> Mask:
         """Whether the step's stages all fell beside the time at which a cohort left, as they can in a narrow kernel."""
-        lanes, form = self._lanes, shape(kernel)
+        lanes, form, strata = self._lanes, shape(kernel), self.strata
         share = MISSED_RTOLS * lanes.shared(Control.RTOL) + MISSED_SHARE
-        differs = (
-            abs(self._present[k] - new[i]) > share * (abs(lanes.y[i]).max(abs(new[i])) + abs(new[self.counters[k]]))
-            for k, i in self.states.items()
-        )
+
+        def differs(k: Index, i: Index) -> Mask:
+            size = abs(lanes.y[i]).max(abs(new[i])) + abs(new[strata.counter_of(k)])
+            return abs(self._present[k] - new[i]) > share * size
+
         width = lanes.constant(form.mean) * (lanes.constant(form.ratio) - 1) + lanes.constant(form.width)
-        return reduce(Mask.__or__, differs) & (end - lanes.t.get() > SAFE_STEP * width)
+        return strata.any(strata.states, differs) & (end - lanes.t.get() > SAFE_STEP * width)
 
     def note_cohort(self, chosen: Mask) -> None:
         """If people have just entered a fixed stay together, and no others are waiting, they are the next to leave."""
         lanes = self._lanes
-        entered = reduce(Mask.__or__, (~lanes.y[i].equals(0) for i in self.counters.values()))
+        entered = self.strata.any(self.strata.counters, lambda _, i: ~lanes.y[i].equals(0))
         first = chosen & entered & self.next.get().equals(math.inf)
         self._cohort.set(self._history.count.get(), first)
         self.next.set(lanes.t.get() + lanes.constant(self.sojourn.duration), first)
 
     def take_cohort(self, chosen: Mask) -> None:
         """Fill `due` with the survivors of the next cohort if its time is up, strike it out, and find the next."""
-        lanes, code, history, field = self._lanes, self._lanes.code, self._history, self._survivors.field
-        for k in lanes.each(range(self._size)):
+        lanes, code, history, strata = self._lanes, self._lanes.code, self._history, self.strata
+        for k in lanes.each(range(strata.size)):
             self._before[k] = 0
         with lanes.one_by_one(chosen & (self.next.get() <= lanes.t.get() * (1 + SAME_TIME))) as lane:
             index, count = Local(self._cohort.get().whole()), history.count.get().whole()
             record = history.record(lane, index.get())
             with code.when(recorded := index.get() < count):
-                exposed = self.exposure
-                share = 1 if exposed is None else exp(history.read(record, field(exposed)) - lanes.y[exposed])
-                for k, i in self.counters.items():
-                    self._before[k] = history.read(record, field(i)) * share
-                    code.store("ring", record + field(i), 0)
+                for k, place, people in self._survivors.cohort(record, lambda j: lanes.y[j + (strata.exposure or 0)]):
+                    self._before[k] = people
+                    code.store("ring", place, 0)
             with code.when(~recorded):  # a stay of no length
-                for k, i in self.counters.items():
+                for k, i in strata.each(strata.counters):
                     self._before[k], lanes.y[i] = lanes.y[i], 0
             self.next.set(math.inf)
             with code.loop() as loop:
@@ -252,9 +245,10 @@ class StayAccounts:
         for i in self._lanes.each(self._exposures):
             allowance[i] = rtol
         for stay in self._stays:
-            for k, i in stay.states.items():
-                allowance[i] = rtol * abs(new[stay.counters[k]] - self._lanes.y[stay.counters[k]])
-                allowance[stay.counters[k]] = rtol * ENTRY_SHARE * abs(new[i])
+            for k, i in stay.strata.each(stay.strata.states, wide=True):
+                counter = stay.strata.counter_of(k)
+                allowance[i] = rtol * abs(new[counter] - self._lanes.y[counter])
+                allowance[counter] = rtol * ENTRY_SHARE * abs(new[i])
 
     def recount(self, accepted: Mask, end: Real, new: Cells) -> Mask:
         """Put the counts in `new`, once the step is in the history. Returns the lanes that must take it again."""
@@ -265,7 +259,7 @@ class StayAccounts:
 
     def empty_counters(self, accepted: Mask) -> None:
         """Each step counts its entries from 0, so that those of a trough are not lost in the total of a peak."""
-        for i in self._lanes.each(self._counters):
+        for i in self._lanes.each(self._counters, wide=True):
             self._lanes.y.cell(i).set(0, accepted)
 
 

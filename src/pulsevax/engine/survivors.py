@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import reduce
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legint, legval, legvander
 
 from pulsevax.engine.functions import exp, log, polynomial
-from pulsevax.engine.history import COEFFICIENTS, DENSE_TERMS, INVERSE_LENGTH, START, HistoryBuffer
+from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, START, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME, Control
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
-from pulsevax.model.expr import ZERO, Expr, Kernel, Sojourn, State
+from pulsevax.engine.stay_strata import Index, StayStrata, Strip, across, width_at
+from pulsevax.engine.thinning import Thinning
+from pulsevax.model.expr import ZERO, Expr, Kernel, Sojourn, state_names
 from pulsevax.model.kernels import shape
 from pulsevax.model.system import System
 
@@ -27,7 +27,6 @@ FAINTEST = 1e-280  # the chance of a stay so long is taken as none, just above w
 THINNING_E_FOLDS = 2.0  # the most by which other losses may thin the entries across one panel
 FINEST_PANEL = 1 / 300  # of its age; where losses are faster than this resolves, nobody so old is left
 IDLE_STEP_COST = 0.05  # of passing over a step in which nobody entered, in panels
-SERIES_ERROR = 1e-15  # at which the series of a matrix exponential stops
 Density = Callable[[Real], Real]
 
 
@@ -93,70 +92,6 @@ class AgeLadder:
             self.survival[k] = self.survival[k + 1] + (width > 0).choose(width * inside.sum(), 0)
 
 
-class Thinning:
-    """The constant losses from a stay's strata and the moves between them: the matrix A of a `Sojourn`.
-
-    A is B - q, where q is the `fastest` loss, so that B has no negative entry and the series of exp(B s) none either
-    (uniformisation). If `uniform`, B is zero.
-    """
-
-    def __init__(self, lanes: Lanes, sojourn: Sojourn) -> None:
-        self._lanes, self._sojourn, self.size = lanes, sojourn, len(sojourn.entries)
-        self.uniform = not sojourn.moves and len(set(sojourn.losses)) == 1
-        self.fastest, self.norm = lanes.cell(), lanes.cell()  # the latter bounds B's columns
-        self._links = [*sojourn.moves, *((k, k) for k in range(self.size))]
-        self._entries = lanes.cells(0 if self.uniform else len(self._links))
-        self._sum, self._next = lanes.cells(self.size), lanes.cells(self.size)
-
-    def build(self) -> None:
-        lanes, sojourn = self._lanes, self._sojourn
-        losses = [lanes.constant(loss) for loss in sojourn.losses]
-        fastest = slowest = losses[0]
-        for loss in losses[1:]:
-            fastest, slowest = loss.max(fastest), loss.min(slowest)
-        self.fastest.set(fastest)
-        self.norm.set(0 if self.uniform else fastest - slowest.min(0))
-        if not self.uniform:
-            for k, entry in enumerate([*map(lanes.constant, sojourn.rates), *(fastest - loss for loss in losses)]):
-                self._entries[k] = entry
-
-    @contextmanager
-    def series(self, result: Cells, width: Real) -> Iterator[tuple[Real, Cells]]:
-        """Sum B^k m_k / k! into `result` by Horner's rule, with terms enough for ages up to `width`.
-
-        The body is run for each falling k, and must add m_k to the cells that it is given.
-        """
-        code, reach = self._lanes.code, self.norm.get() * width
-        order, term = Local(code.real(0)), Local(reach)
-        with code.loop() as loop:
-            loop.leave_if(~(term.get() > SERIES_ERROR) | (order.get() > 100))
-            order.set(order.get() + 1)
-            term.set(term.get() * reach / (order.get() + 1))
-        with code.count(0, self.size) as j:
-            self._sum[j] = 0
-        with code.count(0, order.get().whole() + 1) as done:
-            k = order.get() - done.real()
-            with code.count(0, self.size) as j:
-                self._next[j] = self._sum[j] / (k + 1)
-                self._sum[j] = 0
-            with code.count(0, len(self._links)) as link:
-                source, target = (code.entry(Int, ends, link) for ends in zip(*self._links, strict=True))
-                self._sum[target] += self._entries[link] * self._next[source]
-            yield k, self._sum
-        with code.count(0, self.size) as j:
-            result[j] = self._sum[j]
-
-    def carry(self, people: Cells, span: Real) -> None:
-        """Multiply these numbers by exp(A span)."""
-        code = self._lanes.code
-        pieces = (self.norm.get() * span / THINNING_E_FOLDS).max(0).min(1e7).whole() + 1
-        width = span / pieces.real()
-        with code.count(0, pieces), self.series(people, width) as (k, sums):
-            factor = exp(k * log(width.max(1e-300)) - self.fastest.get() * width)
-            with code.count(0, self.size) as j:
-                sums[j] += factor * people[j]
-
-
 class Survivors:
     """Writes the quadrature over age that gives the number present in a stay, or the rate of leaving it.
 
@@ -168,24 +103,51 @@ class Survivors:
     def __init__(self, history: HistoryBuffer, system: System, sojourn: Sojourn, density: Density | None) -> None:
         self._lanes, self._history, self._sojourn = history.lanes, history, sojourn
         self.ladder = AgeLadder(history.lanes, sojourn.duration, density)
-        self.thinning = Thinning(history.lanes, sojourn)
-        self.counters = {k: system.position[c.name] for k, c in enumerate(sojourn.entries) if isinstance(c, State)}
-        self.exposure = system.position[sojourn.exposure.name] if isinstance(sojourn.exposure, State) else None
-        self._flowing = any(system.rates[i] is not ZERO for i in self.counters.values())  # or do only pulses feed it
+        self.strata = strata = StayStrata(history.lanes, system, sojourn)
+        self.thinning = Thinning(history.lanes, sojourn, strata.size, system.sizes)
+        rates = (system.rates[system.position[name]] for name in state_names(*sojourn.entries))
+        self._flowing = any(rate is not ZERO for rate in rates)  # or do only pulses feed it
+        # A few strata that are all thinned alike are summed in variables, and any others in the thinning's `people`.
+        self._in_variables = self.thinning.uniform and strata.length == 1
+        # What enters within a panel: the coefficients of its rate or, where exposures differ, the rate at each node.
+        count = 0 if self._in_variables else len(NODES) if strata.exposures > 1 else DENSE_TERMS - 1
+        self._entering = Strip.of(history.lanes, count * strata.size)
+        self._parts = [self._entering.after(k * strata.size) for k in range(count)]
+        self._exposures = Strip.of(history.lanes, strata.exposures)  # at the time of the sum
         self.panels = history.lanes.cell()  # the cost of the last sum
-
-    def field(self, state: int) -> int:
-        """Where a state's polynomial begins in a record."""
-        return COEFFICIENTS + DENSE_TERMS * self._history.stored.index(state)
 
     def has_cohort(self, record: Int) -> Mask:
         """Whether anyone entered together at the start of this record's step."""
-        return reduce(
-            Mask.__or__, (~self._history.read(record, self.field(i)).equals(0) for i in self.counters.values())
-        )
+        found = Local(self._lanes.code.constant(Mask, 0))
+        for i in self.strata.counters.values():
+            for j in across(self._lanes, self.strata.length):
+                found.set(found.get() | (~self._term(record, i, 0, j).equals(0)).any())
+        return found.get()
 
-    def _terms(self, record: Int, field: Int | int) -> list[Real]:
-        return [self._history.read(record, field + term) for term in range(DENSE_TERMS)]
+    def cohort(self, record: Int, exposure: Callable[[Index], Real]) -> Iterator[tuple[Index, Int, Real]]:
+        """A loop over the strata of those who entered together at the start of this record's step.
+
+        It gives each stratum, the place of its number in the ring, and how many of them have escaped the losses that
+        vary. `exposure` gives the present value of each of the stay's exposures.
+        """
+        strata = self.strata
+
+        def escaped(j: Index) -> Real | float:
+            return 1 if strata.exposure is None else exp(self._term(record, strata.exposure, 0, j) - exposure(j))
+
+        shared = escaped(0) if strata.exposures <= 1 else None
+        for k, i in strata.counters.items():
+            for j in self._lanes.each(range(strata.length), unrolled=0):
+                place = record + self._history.field(i, 0) + j
+                yield j + k, place, self._lanes.code.load("ring", place) * (escaped(j) if shared is None else shared)
+
+    def _term(self, record: Int, state: int, term: int, j: Index = 0) -> Real:
+        """A coefficient in a record, of the state at this place or of the element j further on."""
+        place = record + self._history.field(state, term) + j
+        return self._lanes.code.load("ring", place, width_at(self._lanes, j))
+
+    def _terms(self, record: Int, state: int, j: Index = 0) -> list[Real]:
+        return [self._term(record, state, term, j) for term in range(DENSE_TERMS)]
 
     def _weight_at(self, age: Real, side: Real) -> Real:
         """The density for those who entered together. Whether they are within a uniform's edges is judged at `side`."""
@@ -198,17 +160,19 @@ class Survivors:
         self,
         result: Cells,
         lane: Int,
-        moment: tuple[Real, Real, Real],
+        moment: tuple[Real, Real, Cells],
         oldest: Real,
-        rung_passed: Callable[[Real, Sequence[Real] | Cells], None] | None,
+        rung_passed: Callable[[Real, Callable[[Index], Real]], None] | None,
     ) -> None:
-        """Sum the entries up to the age `oldest`, at the `moment`: a time, its side, and the exposure then.
+        """Sum the entries up to the age `oldest`, at the `moment`: a time, its side, and the state then.
 
         Without `rung_passed`, the sum is the rate of leaving. With it, the sum is the number present, `oldest` is
-        raised to a rung, and it is called at each rung with its age and the sums over all greater ages.
+        raised to a rung, and it is called at each rung with its age and each stratum's sum over all greater ages.
         """
         lanes, code, history, ladder = self._lanes, self._lanes.code, self._history, self.ladder
-        (t, side, exposure), counting, thinning = moment, rung_passed is not None, self.thinning
+        (t, side, y), counting, thinning, strata = moment, rung_passed is not None, self.thinning, self.strata
+        for j in lanes.each(range(strata.exposures), wide=True, unrolled=0):
+            self._exposures[j] = y[j + (strata.exposure or 0)]
         top, slack = history.top.get().whole(), 4 * SAME_TIME * t
         first = (history.count.get() + 1 - lanes.shared(Control.CAPACITY)).max(0).whole()
 
@@ -225,22 +189,21 @@ class Survivors:
             rung.set(rung.get() + 1)
         edge = ladder.ages[rung.get() + 1]
         old, survival = Local(edge if counting else edge.min(reach)), Local(ladder.survival[rung.get() + 1])
-        sums = {k: Local(code.real(0).spread(len(NODES))) for k in self.counters} if thinning.uniform else {}
-        for j in lanes.each(range(thinning.size)):
-            result[j] = 0
+        sums = {k: Local(code.real(0).spread(len(NODES))) for k in strata.counters} if self._in_variables else {}
+        for j in () if sums else across(lanes, strata.size):
+            thinning.people[j] = 0
         self.panels.set((top - index.get()).real() * IDLE_STEP_COST)
 
-        def add_cohort(people: Callable[[int], Real], weight: Real) -> None:
-            for k, state in self.counters.items():
-                if sums:
-                    sums[k].set(sums[k].get() + people(state) * weight * (1 / len(NODES)))
-                else:
-                    result[k] += people(state) * weight
+        def add(k: Index, people: Real) -> None:
+            if isinstance(k, int) and sums:
+                sums[k].set(sums[k].get() + people * (1 / len(NODES)))
+            else:
+                thinning.people[k] += people
 
-        def totals() -> Sequence[Real] | Cells:
-            return (
-                [sums[k].get().sum() if k in sums else code.real(0) for k in range(thinning.size)] if sums else result
-            )
+        def so_far(k: Index) -> Real:
+            if isinstance(k, int) and sums:
+                return sums[k].get().sum() if k in sums else code.real(0)
+            return thinning.people[k]
 
         with code.loop() as loop:
             if not self._flowing:  # the steps between two cohorts can be passed as one
@@ -252,9 +215,8 @@ class Survivors:
             record, recorded = history.record(lane, i), ~(i < first)
             young = (i < top).choose(age_of(i + 1), 0).min(b)
             pace = abs(thinning.fastest.get()) + thinning.norm.get()
-            if self.exposure is not None and self._flowing:
-                _, *rises = self._terms(record, self.field(self.exposure))
-                pace += recorded.choose(sum(map(abs, rises), code.real(0)) * history.read(record, INVERSE_LENGTH), 0)
+            if self._flowing and strata.exposure is not None:
+                pace += recorded.choose(self._greatest_hazard(record, strata.exposure), 0)
             widest = (THINNING_E_FOLDS / pace).max(FINEST_PANEL * b if thinning.uniform else 1e-7 * b)
             a = ladder.ages[rung.get()].max(young)
             thinned = self._flowing or not sums
@@ -263,31 +225,39 @@ class Survivors:
                 ages = a + (b - a) * code.vector(list(NODES))
                 shares = self._shares(ages, b - a, survival if counting else None)
                 with code.when(recorded & code.constant(Mask, thinned)):
-                    self._add_panel(sums or result, record, (t - ages, ages, a, b), shares, exposure)
+                    self._add_panel(sums, record, (t - ages, ages, a, b), shares)
                 self.panels.set(self.panels.get() + 1)
             old.set(a)
             with code.when(passed := (a <= young) & (i < top)):
                 index.set(i + 1)
                 following = history.record(lane, i + 1)
-                cohorts = {state: history.read(following, self.field(state)) for state in self.counters.values()}
                 with code.when(self.has_cohort(following)):
-                    exponent = -thinning.fastest.get() * a if sums else code.real(0)
-                    if self.exposure is not None:
-                        exponent += history.read(following, self.field(self.exposure)) - exposure
                     weight = survival.get() if counting else self._weight_at(a, age_of(i + 1) + (side - t))
-                    add_cohort(cohorts.__getitem__, weight * exp(exponent))
+                    weight *= exp(-thinning.fastest.get() * a) if sums else 1
+                    for k, _, people in self.cohort(following, self._exposures.__getitem__):
+                        add(k, people * weight)
             loop.repeat_if(passed)
             loop.leave_if(~(a > 0))
             with code.when(a <= ladder.ages[rung.get()]):
                 survival.set(ladder.survival[rung.get()])
                 rung.set(rung.get() - 1)
                 if rung_passed:
-                    rung_passed(a, totals())
+                    rung_passed(a, so_far)
         with code.when(top < history.count.get().whole()):  # those who have only just entered are in no record yet
             age = t - lanes.t.get()
-            add_cohort(lanes.y.__getitem__, code.real(1) if counting else self._weight_at(age, age + (side - t)))
-        for k, value in sums.items():
-            result[k] = value.get().sum()
+            weight = code.real(1) if counting else self._weight_at(age, age + (side - t))
+            for k, place in strata.each(strata.counters):
+                add(k, lanes.y[place] * weight)
+        for k in range(strata.size) if sums else lanes.each(range(strata.size), wide=True, unrolled=0):
+            result[k] = so_far(k)
+
+    def _greatest_hazard(self, record: Int, exposure: int) -> Real:
+        """About the greatest rate per head of the losses that vary, in any stratum, within a record's step."""
+        greatest = Local(self._lanes.code.real(0))
+        for j in self._lanes.each(range(self.strata.exposures), unrolled=0):
+            first, *rises = map(abs, self._terms(record, exposure, j)[1:])
+            greatest.set(sum(rises, first).max(greatest.get()))
+        return greatest.get() * self._history.read(record, INVERSE_LENGTH)
 
     def _shares(self, ages: Real, width: Real, survival: Local[Real] | None) -> Real:
         """The quadrature weights of a panel: of the density, or else of `survival`, which is carried across it."""
@@ -303,38 +273,54 @@ class Survivors:
         survival.set(survival.get() + (weights * density).sum())
         return shares
 
-    def _add_panel(
-        self, sums: dict[int, Local[Real]] | Cells, record: Int, panel: Sequence[Real], shares: Real, exposure: Real
-    ) -> None:
+    def _add_panel(self, sums: dict[int, Local[Real]], record: Int, panel: Sequence[Real], shares: Real) -> None:
         """Add the entries of one panel, given as its nodes' times and ages, and its least and greatest age.
 
-        Sums in variables are thinned all the way to the present. Sums in cells are carried to the panel's young end.
+        `sums` are thinned all the way to the present. Without them, `people` are carried to the panel's young end.
         """
-        code, history, thinning = self._lanes.code, self._history, self.thinning
+        lanes, history, thinning, strata = self._lanes, self._history, self.thinning, self.strata
         times, ages, a, b = panel
         inverse = history.read(record, INVERSE_LENGTH)
         x = (times - history.read(record, START)) * inverse
-        exponent = -thinning.fastest.get() * (ages - a if isinstance(sums, Cells) else ages)
-        if self.exposure is not None and self._flowing:
-            level, *rises = self._terms(record, self.field(self.exposure))
-            exponent += polynomial(x, [level - exposure, *rises])
+        exponent = -thinning.fastest.get() * (ages if sums else ages - a)
+        if strata.exposure is not None and strata.exposures == 1 and self._flowing:
+            level, *rises = self._terms(record, strata.exposure)
+            exponent += polynomial(x, [level - self._exposures[0], *rises])
         shares *= inverse
-        if self.exposure is not None or set(self._sojourn.losses) != {ZERO}:
+        if strata.exposure is not None or set(self._sojourn.losses) != {ZERO}:
             shares *= exp(exponent)
         slopes = [shares, shares * x * 2, shares * (x * x) * 3, shares * (x * x * x) * 4]
-        if not isinstance(sums, Cells):
-            for k, state in self.counters.items():
-                terms = zip(self._terms(record, self.field(state))[1:], slopes, strict=True)
-                sums[k].set(sum((term * slope for term, slope in terms), sums[k].get()))
+        for k, total in sums.items():
+            terms = zip(self._terms(record, strata.counters[k])[1:], slopes, strict=True)
+            total.set(sum((term * slope for term, slope in terms), total.get()))
+        if sums:
             return
-        logs = log(ages - a)
-        with thinning.series(sums, b - a) as (order, into):
-            powers = exp(order * logs.max(-700))
-            moments = [(slope * powers).sum() for slope in slopes]
-            carried = exp(order * log(b - a) - thinning.fastest.get() * (b - a))
-            with code.count(0, thinning.size) as j:
-                into[j] += carried * sums[j]
-            with code.count(0, len(self.counters)) as j:
-                field = code.entry(Int, [self.field(state) for state in self.counters.values()], j)
-                terms = zip(self._terms(record, field)[1:], moments, strict=True)
-                into[code.entry(Int, list(self.counters), j)] += sum((c * m for c, m in terms), code.real(0))
+        self._gather(record, x)
+
+        def gains(order: Real) -> list[tuple[Real, Strip]]:
+            powers = 1 if thinning.uniform else exp(order * lanes.code.vector(list(np.log(NODES))))
+            if strata.exposures > 1:
+                return list(zip(map((shares * powers).lane, range(len(NODES))), self._parts, strict=True))
+            return [((slope * powers).sum(), part) for slope, part in zip(slopes, self._parts, strict=True)]
+
+        thinning.advance(b - a, thinning.order(b - a), gains)
+
+    def _gather(self, record: Int, nodes: Real) -> None:
+        """Fill `_parts` from a record, given the fractions of its step at which a panel's nodes lie.
+
+        Strata that moves join have equal exposures, so entries can suffer that of the stratum which they enter.
+        """
+        lanes, strata = self._lanes, self.strata
+        if strata.exposure is None or strata.exposures == 1:
+            for k, i in strata.counters.items():
+                for j in across(lanes, strata.length):
+                    for part, term in zip(self._parts, self._terms(record, i, j)[1:], strict=True):
+                        part[j + k] = term
+            return
+        with lanes.code.count(0, len(NODES)) as node:
+            x = nodes.lane(node)
+            for j in across(lanes, strata.size):
+                (level, *rises), terms = (self._terms(record, i, j) for i in (strata.exposure, strata.counters[0]))
+                rate = polynomial(x, [terms[power] * power for power in range(1, DENSE_TERMS)])
+                escaped = exp(polynomial(x, [level - self._exposures[j], *rises]))
+                self._entering.after(node * strata.size)[j] = rate * escaped

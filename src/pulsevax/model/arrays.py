@@ -7,7 +7,7 @@ turn, and mix arrays of one size with single numbers. The nodes here make arrays
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
-from pulsevax.model.expr import ZERO, Expr, Named, Number, State, fold
+from pulsevax.model.expr import ZERO, Expr, Named, Number, Sojourn, State, fold
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,8 @@ def size_of(node: Expr, inner: Sequence[int], sizes: Mapping[str, int]) -> int:
             return len(items)
         case Pool(_, _, size) | Product(_, _, size):
             return size
+        case Sojourn():
+            return inner[2]  # that of its entries
     return max(inner, default=1)
 
 

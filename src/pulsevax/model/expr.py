@@ -145,6 +145,9 @@ class Sojourn(Expr):
     Of those who entered at time s, the numbers in the strata at time t are exp(A (t - s)) times the numbers who
     entered, times exp(H(s) - H(t)), times the chance that the stay lasts longer than t - s. The constant matrix A has
     the `rates` of the `moves`, less the `losses` on its diagonal, and H is the `exposure`.
+
+    Where the state is an array, `entries` and `losses` hold one item for all its strata, and `rates` one for all the
+    moves. The exposure may then be an array too, if it is equal in strata that moves join.
     """
 
     duration: Expr  # a Kernel, or a fixed length of time
@@ -170,7 +173,10 @@ DwellingKind = Literal["present", "leaving", "due"]
 
 @dataclass(frozen=True, eq=False)
 class Dwelling(Expr):
-    """A sum over the past entries to a stay, for one `stratum` of the `sojourn`. No term of it is subtracted."""
+    """A sum over the past entries to a stay, for one `stratum` of the `sojourn`. No term of it is subtracted.
+
+    Where the state is an array, so is the sum, and `stratum` is 0.
+    """
 
     sojourn: Sojourn
     kind: DwellingKind

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 
+from pulsevax.errors import InputError
 from pulsevax.model.algebra import add, apply, div, mul, rebuild, shift, sub, substitute
 from pulsevax.model.arrays import Pool, Stack
 from pulsevax.model.definition import At, Definition, Every, Flow, Pulse, Role
@@ -43,7 +44,12 @@ def choose_layout(definition: Definition) -> Definition:
 
         if not stays_can_loop(compact):
             return compact.flat
-    system = as_written(compact)
+    try:
+        system = as_written(compact)
+    except InputError as error:
+        if error.code != "bad-stay":
+            raise
+        return compact.flat  # a stay that leads from stratum to stratum of one array is a circle only as a whole
     loops = len(system.labels) > FEWEST_IN_LOOPS and not any(
         map(reads_past, walk(system.expressions + system.conditions))
     )

@@ -45,7 +45,8 @@ class Variable:
     role: Role = Role.DECLARED
     # Of a state with a stay: its stages, or the counter of its entries. They give its value, as `System.occupancy`.
     parts: tuple[str, ...] = ()
-    balancer: str | None = None  # makes up a step's error in that value, so that a run keeps totals exact to rounding
+    # For each stratum, the label that makes up a step's error in that value, so that a run keeps totals exact.
+    balancers: tuple[str, ...] = ()
     strata: tuple[int, ...] = ()  # of a part of a stratified state: the stratum to which each element belongs
 
     def inputs(self, of: Callable[[str], Param]) -> Expr:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from pulsevax.model.algebra import add, mul, sub, total
 from pulsevax.model.arrays import picked, pooled
 from pulsevax.model.definition import Role, Trigger
+from pulsevax.model.dwell_times.moves import StratumStay
 from pulsevax.model.dwell_times.shares import kept_and_entering, per_head, signed_terms
 from pulsevax.model.expr import ONE, ZERO, Expr, State, is_constant
 from pulsevax.model.system import Jump, JumpRole, System, Variable
@@ -77,6 +78,17 @@ class StayLedger:
     def placed(self, name: str | None, amounts: Expr, strata: Iterable[int]) -> Expr:
         """Amounts for these strata of a state, as a change in the whole of it. A plain state has the one stratum 0."""
         return pooled(amounts, strata, self.sizes[name]) if name else ZERO
+
+    def arrivals(self, outflow: Expr, stays: Sequence[StratumStay]) -> dict[str, Expr]:
+        """What each target gains from those whose stays end. The outflow has an element for each of the stays."""
+        found = {}
+        for target in dict.fromkeys(stay.target for stay in stays):
+            chosen = [k for k, stay in enumerate(stays) if stay.target == target]
+            if target:
+                found[target] = self.placed(
+                    target, self.picked(outflow, chosen), (stays[k].target_stratum for k in chosen)
+                )
+        return found
 
     def gain(self, name: str | None, rate: Expr) -> None:
         if name:

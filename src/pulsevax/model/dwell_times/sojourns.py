@@ -1,16 +1,18 @@
 """Stays that have no stages. Their entries and their varying losses are recorded, and a `Sojourn` reads the records."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import add, apply, mul, sub, total
-from pulsevax.model.definition import At, EndOfStay, Every, Role, Stay, Trigger, stem
+from pulsevax.model.arrays import pooled, sizes_of
+from pulsevax.model.definition import At, Definition, EndOfStay, Every, Role, Stay, Trigger, stem
 from pulsevax.model.dwell_times.ledger import PendingJump, StayLedger, Traffic
-from pulsevax.model.dwell_times.moves import USE_STAGES, CarriedMove
-from pulsevax.model.expr import ZERO, Dwelling, Expr, Kernel, Sojourn, State, is_constant
-from pulsevax.model.system import JumpRole, start_of
+from pulsevax.model.dwell_times.moves import USE_STAGES, CarriedMove, stays_by_stratum
+from pulsevax.model.expr import ONE, ZERO, Dwelling, Expr, Kernel, Sojourn, State, is_constant
+from pulsevax.model.flatten import Elements, element_at, scalars
+from pulsevax.model.system import JumpRole
 
 CERTAIN_LOSS = 750.0  # the hazard of a pulse that takes everyone: the exponential of minus this is 0 in doubles
 
@@ -26,15 +28,37 @@ class _Exposure:
     def of(traffic: Traffic) -> "_Exposure":
         return _Exposure(total(h for h in traffic.hazards if not is_constant(h)), tuple(traffic.kept.items()))
 
+    @property
+    def expressions(self) -> list[Expr]:
+        return [self.hazard, *(share for _, share in self.kept)]
 
-def write_sojourns(ledger: StayLedger, stays: Mapping[str, Stay], moves: Sequence[CarriedMove]) -> None:
-    """Write these stays, by their states, with the moves that carry them from stratum to stratum."""
+    def by_stratum(self, size: int, elements: Elements) -> list["_Exposure"]:
+        """The exposure of each stratum of a state of this size."""
+        if size == 1:
+            return [self]
+        hazards, *shares = scalars(self.expressions, elements)
+        pulses = list(zip((event for event, _ in self.kept), shares, strict=True))
+        kept = ([(event, element_at(own, k)) for event, own in pulses] for k in range(size))
+        return [
+            _Exposure(element_at(hazards, k), tuple(pair for pair in own if pair[1] is not ONE))
+            for k, own in enumerate(kept)
+        ]
+
+
+def write_sojourns(
+    ledger: StayLedger, definition: Definition, states: Collection[str], moves: Sequence[CarriedMove]
+) -> None:
+    """Write the stays in these states, with the moves that carry them from stratum to stratum.
+
+    An array has one `Sojourn`. The plain states of a flat definition share one with their fellow strata where they can.
+    """
+    stays = {name: list(own.values()) for name, own in stays_by_stratum(definition).items() if name in states}
     traffic = {name: ledger.traffic(name) for name in stays}
     exposures = {name: _Exposure.of(own) for name, own in traffic.items()}
-    _check_moves(moves, exposures)
+    _check_moves(ledger, moves, exposures)
     groups: dict[tuple[str, Expr, _Exposure], list[str]] = {}
-    for name, stay in stays.items():
-        groups.setdefault((stem(name), stay.duration, exposures[name]), []).append(name)
+    for name, own in stays.items():
+        groups.setdefault((stem(name), own[0].duration, exposures[name]), []).append(name)
     sojourns: dict[str, tuple[Sojourn, int]] = {}
     for (_, duration, exposure), names in groups.items():
         sojourn = _sojourn(ledger, names, duration, exposure, traffic, [m for m in moves if m.source in names])
@@ -43,8 +67,8 @@ def write_sojourns(ledger: StayLedger, stays: Mapping[str, Stay], moves: Sequenc
     inflows = {name: own.inflow for name, own in traffic.items()}
     entries = {name: dict(own.entries) for name, own in traffic.items()}
     ends: dict[Sojourn, PendingJump] = {}
-    for name in _upstream_first(stays):
-        (sojourn, stratum), target = sojourns[name], stays[name].target
+    for name in _upstream_first([stay for stay in definition.stays if stay.source in states]):
+        sojourn, stratum = sojourns[name]
         _record_entries(ledger, sojourn.entries[stratum], inflows[name], entries[name], traffic[name].kept)
         outflow: Expr = Dwelling(sojourn, "leaving", stratum)
         if not isinstance(sojourn.duration, Kernel):
@@ -53,31 +77,38 @@ def write_sojourns(ledger: StayLedger, stays: Mapping[str, Stay], moves: Sequenc
             due = Dwelling(sojourn, "due", stratum)
             end.trigger = _after(end.trigger, [event.trigger for event in entries[name]])
             end.values[name] = sub(end.values.get(name, State(name)), due)
-            end.gain(target, due)
-            if target in entries:
-                entries[target][end] = add(entries[target].get(end, ZERO), due)
+            for target, amount in ledger.arrivals(due, stays[name]).items():
+                end.gain(target, amount)
+                if target in entries:
+                    entries[target][end] = add(entries[target].get(end, ZERO), amount)
         ledger.lose(name, outflow)
-        ledger.gain(target, outflow)
-        if target in inflows:
-            inflows[target] = add(inflows[target], outflow)
+        for target, amount in ledger.arrivals(outflow, stays[name]).items():
+            ledger.gain(target, amount)
+            if target in inflows:
+                inflows[target] = add(inflows[target], amount)
     ledger.events[:0] = ends.values()  # those whose time is up leave before any pulse at the same instant
     for move in moves:
-        ledger.lose(move.source, amount := mul(move.share, State(move.source)))
-        ledger.gain(move.target, amount)
+        amount = mul(move.share, ledger.picked(State(move.source), move.sources))
+        ledger.lose(move.source, ledger.placed(move.source, amount, move.sources))
+        ledger.gain(move.target, ledger.placed(move.target, amount, move.targets))
 
 
-def _check_moves(moves: Sequence[CarriedMove], exposures: Mapping[str, _Exposure]) -> None:
+def _check_moves(ledger: StayLedger, moves: Sequence[CarriedMove], exposures: Mapping[str, _Exposure]) -> None:
     """Refuse the moves under which survival is not a matrix exponential times one number for all strata."""
+    elements = {name: variable.elements for name, variable in ledger.variables.items() if variable.elements}
+    joined = {name for move in moves for name in (move.source, move.target)}
+    by_stratum = {name: exposures[name].by_stratum(ledger.sizes[name], elements) for name in joined}
     for move in moves:
         if move.pulse:
             raise move.refusal("it is a pulse, and the stay has no stages")
         if not is_constant(move.share):
             raise move.refusal("its rate per head varies, and the stay has no stages")
-        ours, theirs = exposures[move.source], exposures[move.target]
-        if ours != theirs:
-            pulses = sorted(event.name for event, _ in {*ours.kept} ^ {*theirs.kept})
-            culprit = f"pulse '{pulses[0]}'" if pulses else "a flow whose rate per head varies"
-            raise move.refusal(f"{culprit} takes unequally from {move.source} and {move.target}")
+        for source, target in zip(move.sources, move.targets, strict=True):
+            ours, theirs = by_stratum[move.source][source], by_stratum[move.target][target]
+            if ours != theirs:
+                pulses = sorted(event.name for event, _ in {*ours.kept} ^ {*theirs.kept})
+                culprit = f"pulse '{pulses[0]}'" if pulses else "a flow whose rate per head varies"
+                raise move.refusal(f"{culprit} takes unequally from {move.source} and {move.target}")
 
 
 def _sojourn(
@@ -90,20 +121,31 @@ def _sojourn(
 ) -> Sojourn:
     """Add the hidden states of these strata. Those who are there at t = 0 count as entering then."""
     cumulative: Expr = ZERO
+    strata = range(len(ledger.variables[names[0]].elements))  # of an array, which is then the only one of the names
     if exposure.hazard is not ZERO or exposure.kept:
-        cumulative = record = ledger.hidden(names[0], "exposure", Role.EXPOSURE)
+        differs = max(sizes_of(exposure.expressions, ledger.sizes)) > 1
+        cumulative = record = ledger.hidden(names[0], "exposure", Role.EXPOSURE, strata=strata if differs else ())
         ledger.gain(record.name, exposure.hazard)
         for event, share in exposure.kept:
             hazard = apply("neg", apply("log", apply("max", share, 1e-300)))
             event.gain(record.name, apply("if", apply(">", share, 0), hazard, CERTAIN_LOSS))
-    counters = [ledger.hidden(name, "entries", Role.ENTRIES, start_of(name)) for name in names]
+    counters = [ledger.hidden(name, "entries", Role.ENTRIES, ledger.variables[name].initial, strata) for name in names]
     place, losses = {name: k for k, name in enumerate(names)}, []
     for name, counter in zip(names, counters, strict=True):
         ledger.set_parts(name, [counter])
         steady = [hazard for hazard in traffic[name].hazards if is_constant(hazard)]
-        losses.append(total([*steady, *(move.share for move in moves if move.source == name)]))
-    pairs = tuple((place[move.source], place[move.target]) for move in moves)
-    return Sojourn(duration, cumulative, tuple(counters), tuple(losses), pairs, tuple(move.share for move in moves))
+        moving = (ledger.placed(name, move.share, move.sources) for move in moves if move.source == name)
+        losses.append(total([*steady, *moving]))
+    pairs: list[tuple[int, int]] = []
+    places = []  # of each move's own pairs among them all
+    for move in moves:
+        places.append(range(len(pairs), len(pairs) + len(move.sources)))
+        ends = zip(move.sources, move.targets, strict=True)
+        pairs += [(place[move.source] + source, place[move.target] + target) for source, target in ends]
+    rates = [move.share for move in moves]
+    if strata and moves:
+        rates = [total(pooled(rate, own, len(pairs)) for rate, own in zip(rates, places, strict=True))]
+    return Sojourn(duration, cumulative, tuple(counters), tuple(losses), tuple(pairs), tuple(rates))
 
 
 def _record_entries(
@@ -138,14 +180,15 @@ def _after(end: Trigger, feeders: Sequence[Trigger]) -> EndOfStay:
     return EndOfStay(tuple(dict.fromkeys(times)), end.length, tuple(dict.fromkeys(series)))
 
 
-def _upstream_first(stays: Mapping[str, Stay]) -> list[str]:
-    feeders: dict[str, list[str]] = {name: [] for name in stays}
-    for name, stay in stays.items():
+def _upstream_first(stays: Sequence[Stay]) -> list[str]:
+    feeders: dict[str, list[str]] = {stay.source: [] for stay in stays}
+    for stay in stays:
         if stay.target in feeders:
-            feeders[stay.target].append(name)
+            feeders[stay.target].append(stay.source)
     try:
         return list(TopologicalSorter(feeders).static_order())
     except CycleError as error:
         circle = error.args[1]
         message = f"people go round {' -> '.join(circle)} by stays alone, and none of them has stages"
-        raise InputError("bad-stay", message, USE_STAGES, stays[circle[0]].place) from None
+        place = next(stay.place for stay in stays if stay.source == circle[0])
+        raise InputError("bad-stay", message, USE_STAGES, place) from None

@@ -21,11 +21,8 @@ def _pace(duration: Expr) -> Expr:
 
 def _deliver(ledger: StayLedger, outflow: Expr, stays: Sequence[StratumStay]) -> None:
     """Book the arrival of those whose stays end. The outflow has an element for each of the stays."""
-    for target in dict.fromkeys(stay.target for stay in stays):
-        chosen = [k for k, stay in enumerate(stays) if stay.target == target]
-        ledger.gain(
-            target, ledger.placed(target, ledger.picked(outflow, chosen), (stays[k].target_stratum for k in chosen))
-        )
+    for target, amount in ledger.arrivals(outflow, stays).items():
+        ledger.gain(target, amount)
 
 
 def write_exponential(ledger: StayLedger, name: str, stays: Mapping[int, StratumStay]) -> None:
