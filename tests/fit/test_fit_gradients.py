@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pulsevax as pv
+from pulsevax.model.expr import is_constant, walk
 from pulsevax.studies.fit.data import Selection
 from pulsevax.studies.fit.fitter import likelihood_of
 
@@ -97,3 +98,50 @@ def test_other_models_are_fitted_by_differences_and_say_so(rest):
     found = pv.fit(model, table, {"x": "x"}, "a", starts=1, intervals=False)
     assert found.estimates["a"].value == pytest.approx(1.3, rel=1e-5)
     assert found.gradients.startswith("differences")
+
+
+STRATA = """index a = 1..{n}
+parameter beta[i in a] = 1 + i/{n}, g = 0.6, p = 0.3, T = 1.7, mix = 0.4, seed = 0.01
+parameter C[i in a, j in a] = exp(-mix*abs(i - j))/4
+state S[a] = 1, E[a] = 0, I[i in a] = seed*i/{n}, R[a] = 0
+infected E, I
+onset[i in a] = beta[i]*S[i]*sum(C[i, j]*I[j] for j in a)
+S[i] -> E[i]: onset[i]
+{latent}
+I -> R: g per capita
+S[i] -> S[i+1]: 0.1 per capita
+pulse campaign every T: S[i in 1..3] -> R[i]: p*S[i]
+"""
+SEEN = {
+    "ill": "g*sum(I)",
+    "one": "I[2]/(S[2] + R[2])",
+    "all": "total(E -> I)",
+    "doses": "total(S -> R) + total(S[2] -> R[2])",
+    "second": "total(E[2] -> I[2])",
+} | {f"new{k}": f"total(onset[{k}]) + 2*total(S[{k}] -> E[{k}])" for k in (1, 4, 7)}
+LATENT = ["E -> I: 2 per capita", "E -> I after gamma(shape=2, mean=g)"]
+
+
+@pytest.mark.parametrize("latent", LATENT)
+def test_strata_in_loops_agree_with_strata_written_out_and_with_differences(latent, monkeypatch):
+    text, names = STRATA.format(n=7, latent=latent), ["beta[1]", "beta[5]", "g", "p", "T", "mix", "seed"]
+    looped, x = predictor(text, SEEN, names)
+    assert looped.predictor.equations.sensitive.system.stratified
+    assert looped.predictor.equations.directions.passes > 1
+    compare(text, SEEN, names)
+    monkeypatch.setattr("pulsevax.model.lowering.FEWEST_IN_LOOPS", 1000)
+    flat, _ = predictor(text + "\n", SEEN, names)
+    assert not flat.predictor.equations.plain.system.stratified
+    np.testing.assert_allclose(
+        looped.predictor(x, 1e-10, False), flat.predictor(x, 1e-10, False), rtol=1e-7, atol=1e-10
+    )
+
+
+def test_the_equations_of_a_fit_do_not_grow_with_the_strata():
+    def nodes(n):
+        seen = {f"new{k}": f"total(onset[{k}]) + total(E[{k}] -> I[{k}])" for k in range(1, n + 1)}
+        names = [f"beta[{k}]" for k in range(1, n + 1)]
+        system = predictor(STRATA.format(n=n, latent=LATENT[0]), seen, names)[0].predictor.equations.sensitive.system
+        return sum(not is_constant(node) for node in walk(system.expressions, is_constant))
+
+    assert nodes(8) == nodes(16)

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pulsevax.numerics.differences import central_jacobian, forward_jacobian
-from pulsevax.numerics.roots import secant_root
+from pulsevax.numerics.student import student_limit
+from pulsevax.numerics.tracking import RootTracker
 
 POINTS = np.array([[0.3, 0.5], [1.0, 0.2], [0.0, 0.9]])
 
@@ -44,5 +45,17 @@ def test_central_differences_step_round_failures():
 
 
 def test_the_secant_method_tracks_a_root_only_within_its_limits():
-    assert secant_root(lambda x: x * x - 2, 1.3, (0, 2)) == pytest.approx(math.sqrt(2), abs=1e-4)
-    assert math.isnan(secant_root(lambda x: math.log(x) - 1, 1.3, (0, 2)))
+    squares = np.array([[2.0], [1.7], [0.3], [3.9], [math.e**2], [-1.0]])
+    tracker = RootTracker(lambda points, x: x * x - points[:, 0], np.array([1.69]), 1.3, (0, 2))
+    for guesses in (np.full(6, 1.3), tracker.predicted(squares)):
+        found = tracker.roots(squares, guesses)
+        assert found[0] == pytest.approx(math.sqrt(2), abs=1e-4)
+        assert found[:4] - 1.3 == pytest.approx(np.sqrt(squares[:4, 0]) - 1.3, rel=1e-3)
+        assert np.isnan(found[4:]).all()
+
+
+@pytest.mark.parametrize("freedom", [1, 2, 3, 4, 11, 62, 5000])
+def test_the_limits_of_students_t(freedom):
+    from scipy.special import stdtr
+
+    assert stdtr(freedom, student_limit(freedom, 0.95)) == pytest.approx(0.975, abs=1e-11)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pulsevax.model.arrays import Pool, Product, Series, Stack, Take
+from pulsevax.model.arrays import Pool, Product, Series, Stack, Take, sizes_of
 from pulsevax.model.evaluate import NUMPY
 from pulsevax.model.expr import (
     ONE,
@@ -168,8 +168,14 @@ def differentiate(roots: Sequence[Expr], seeds: Mapping[Expr, Expr]) -> list[Exp
     def visit(node: Expr, rates: list[Expr]) -> Expr:
         if isinstance(node, Apply) and any(rate is not ZERO for rate in rates):
             return _chain_rule(node, rates)
-        if isinstance(node, Stack | Take | Pool | Product):  # all are linear, and a Product's matrix is constant
-            return rebuild(node, [node.matrix, rates[1]] if isinstance(node, Product) else rates)
+        if isinstance(node, Stack | Take | Pool):  # all are linear
+            return rebuild(node, rates)
+        if isinstance(node, Product):
+            by_operand = rebuild(node, [node.matrix, rates[1]])
+            if rates[0] is ZERO:
+                return by_operand
+            (size,) = sizes_of([node.matrix], {})  # the matrix's derivative may be one number for all its entries
+            return add(by_operand, Product(Pool(rates[0], tuple(range(size)), size), node.operand, node.rows))
         return seeds.get(node, ZERO)
 
     return fold(roots, visit, reads_past)

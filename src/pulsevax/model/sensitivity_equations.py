@@ -5,15 +5,21 @@ which makes it the derivative along the moving event; passes through any pulse l
 a moment later. That one rule serves pulses, switches in time, and the echoes of jumps through lags.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections import ChainMap
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from graphlib import TopologicalSorter
+from typing import Any
+
+import numpy as np
 
 from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, shift, sub, substitute, with_entries
 from pulsevax.model.arrays import Series
 from pulsevax.model.clock import of_time_alone
 from pulsevax.model.definition import At, Definition, Every, Role, Trigger
+from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import (
     ONE,
     TIME,
@@ -33,6 +39,7 @@ from pulsevax.model.expr import (
 )
 from pulsevax.model.functions import JUMPS
 from pulsevax.model.system import Jump, JumpRole, System, Variable, past_of, start_of
+from pulsevax.numerics.arrays import Floats
 
 Seeds = Mapping[Expr, Expr]  # the derivative of each parameter that moves with one chosen value
 MOMENT = Param("a moment")  # far longer than the rounding of t, and far shorter than anything in the model
@@ -43,11 +50,8 @@ def sensitivity_state(state: str, k: int) -> str:
     return f"d{k} {state}"
 
 
-def dependent_inputs(definition: Definition, leaves: list[Expr], held: frozenset[str]) -> dict[Expr, Expr]:
-    """Each input of a run that depends on the leaves, written in terms of them.
-
-    A leaf is a parameter, or the `start_of` a state. `held` names the values that no longer follow their formulas.
-    """
+def _formulas_of_inputs(definition: Definition, held: frozenset[str]) -> dict[Expr, Expr]:
+    """The formula of each input of a run that depends on others, in an order in which they can be worked out."""
     starts: dict[Expr, Expr] = {State(state.name): start_of(state.name) for state in definition.states}
     declared: dict[Expr, Expr] = {Param(p.name): p.value for p in definition.parameters if p.name not in held}
     for state in definition.states:
@@ -55,19 +59,69 @@ def dependent_inputs(definition: Definition, leaves: list[Expr], held: frozenset
             declared[start_of(state.name)] = state.initial
         if state.history is None or is_constant(definition.expand(state.history)):
             declared[past_of(state.name)] = state.history or State(state.name)
-    declared = dict(zip(declared, substitute(list(map(definition.expand, declared.values())), starts), strict=True))
+    declared = dict(zip(declared, substitute(definition.expand_all(list(declared.values())), starts), strict=True))
     uses = {node: [n for n in walk([value]) if isinstance(n, Param)] for node, value in declared.items()}
+    return {node: declared[node] for node in TopologicalSorter(uses).static_order() if uses.get(node)}
+
+
+def dependent_inputs(definition: Definition, leaves: Sequence[Expr], held: frozenset[str]) -> dict[Expr, Expr]:
+    """Each input of a run that depends on the leaves, written in terms of them.
+
+    A leaf is a parameter, or the `start_of` a state. `held` names the values that no longer follow their formulas.
+    """
     moving = {leaf: leaf for leaf in leaves}
-    for node in TopologicalSorter(uses).static_order():
-        if any(used in moving for used in uses.get(node, ())):
-            moving[node] = substitute([declared[node]], moving)[0]
+    for node, formula in _formulas_of_inputs(definition, held).items():
+        if any(used in moving for used in walk([formula])):
+            moving[node] = substitute([formula], moving)[0]
     return moving
 
 
-def seeds_of(inputs: Mapping[Expr, Expr], leaf: Expr) -> Seeds:
-    """The derivative by one leaf of each of the `dependent_inputs` that moves with it."""
-    slopes = differentiate(list(inputs.values()), {leaf: ONE})
-    return {node: slope for node, slope in zip(inputs, slopes, strict=True) if slope is not ZERO}
+class Directions:
+    """The derivatives by some leaves, of which each run carries a few.
+
+    A leaf is a parameter, or the `start_of` a state. Whatever follows from it moves with it, another leaf too, unless
+    it is named in `held`. One run carries the derivatives by `together` leaves, so that all of them take `passes` runs.
+    Which leaves those are is an input, so the code does not grow with their number. Give the `slots` to
+    `with_sensitivities`, and run its system with the `inputs`. `moved` has, for each leaf, the inputs that it moves.
+    """
+
+    def __init__(self, definition: Definition, leaves: Sequence[Expr], held: frozenset[str], together: int) -> None:
+        self.passes = math.ceil(len(leaves) / together)
+        self._places: dict[Expr, int] = {Param(f"the weight of leaf {k}"): k for k in range(len(leaves))}
+        slopes = dict(zip(leaves, self._places, strict=True))
+        movers = {leaf: {k} for k, leaf in enumerate(leaves)}
+        for node, formula in _formulas_of_inputs(definition, held).items():
+            if found := {k for used in walk([formula]) for k in movers.get(used, ())}:
+                slopes[node] = add(slopes.get(node, ZERO), differentiate([formula], slopes)[0])
+                movers[node] = found | movers.get(node, set())
+        self._slopes, self._nodes = Formulas(list(slopes.values())), list(slopes)
+        self.moved: list[set[Expr]] = [set() for _ in leaves]
+        for node, places in movers.items():
+            for k in places:
+                self.moved[k].add(node)
+        self.slots: list[Seeds] = []
+        for k in range(math.ceil(len(leaves) / self.passes)):
+            own = set[Expr]().union(*self.moved[k * self.passes : (k + 1) * self.passes])
+            self.slots.append({node: Param(f"d{k} input {n}") for n, node in enumerate(slopes) if node in own})
+
+    def inputs(self, values: Mapping[Expr, Any], points: int) -> dict[Expr, Any]:
+        """The values of `passes` runs for each point in turn, given those of the points.
+
+        In pass p, slot k carries the derivative by leaf k*passes + p, or nothing if there is no such leaf.
+        """
+        found = {node: np.repeat(x, self.passes) if isinstance(x, np.ndarray) else x for node, x in values.items()}
+        for k, seeds in enumerate(self.slots):
+            chosen = np.tile(k * self.passes + np.arange(self.passes), points)
+            weights = {weight: (chosen == place) * 1.0 for weight, place in self._places.items()}
+            slopes = zip(self._nodes, self._slopes(ChainMap(weights, found).__getitem__), strict=True)
+            found.update((seeds[node], slope) for node, slope in slopes if node in seeds)
+        return found
+
+    def gathered(self, rows: Floats) -> Floats:
+        """An array over points, the value and its derivative by each leaf, and more; from one over runs and slots."""
+        rows = rows.reshape(-1, self.passes, *rows.shape[1:])
+        slopes = rows[:, :, 1:].swapaxes(1, 2).reshape(len(rows), -1, *rows.shape[3:])
+        return np.concatenate([rows[:, 0, :1], slopes[:, : len(self.moved)]], axis=1)
 
 
 def has_moving_events(system: System) -> bool:
@@ -75,14 +129,14 @@ def has_moving_events(system: System) -> bool:
     return any(jump.role is JumpRole.SENSITIVITY for jump in system.jumps)
 
 
-def sensitivity_obstacle(system: System, seeds: Seeds, observed: Sequence[Expr]) -> str:
+def sensitivity_obstacle(system: System, moving: Collection[Expr], observed: Sequence[Expr]) -> str:
     """Why the sensitivity equations would not give the derivative of `observed`, or "" if they would.
 
-    The keys of `seeds` are the inputs that move. The caller must use finite differences if there is an obstacle.
+    `moving` holds the inputs that move. The caller must use finite differences if there is an obstacle.
     """
 
     def moves(*roots: Expr) -> bool:
-        return any(node in seeds for node in walk(roots))
+        return any(node in moving for node in walk(roots))
 
     if system.conditions:
         return "a pulse waits for a condition"

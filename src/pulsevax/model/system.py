@@ -59,7 +59,8 @@ class Variable:
         A stay is linear in its entries, so their derivatives are entries too, and the state's is their occupancy.
         """
         role = self.role if self.role in (Role.ENTRIES, Role.EXPOSURE) else Role.SENSITIVITY
-        return Variable(named(self.name), rate, initial, history, role=role, parts=tuple(map(named, self.parts)))
+        elements, parts = tuple(map(named, self.elements)), tuple(map(named, self.parts))
+        return Variable(named(self.name), rate, initial, history, False, elements, role, parts, strata=self.strata)
 
 
 class JumpRole(Enum):

@@ -10,9 +10,6 @@ Function = Callable[[float], float]
 MOST_BRACKET_STEPS = 200  # far more than bisection alone needs to use up the digits of a float
 GOLDEN_SECTION = 0.382  # the share of the longer side at which a minimum is probed next
 OVERSHOOT = 1.1  # a stride goes this far towards the secant's root, so that it is likely to bracket the true one
-MOST_SECANT_STEPS = 20  # the secant method converges in a few steps or not at all
-FIRST_SECANT_STEP = 0.01  # relative; long enough for the change in a rough function to exceed its noise
-SHIFT_ACCURACY = 1e-3  # three digits of a shift are enough for the ends of an interval
 
 
 def root_between(f: Function, a: float, b: float, fa: float, fb: float, tolerance: float) -> float:
@@ -85,28 +82,3 @@ def dips_below_zero(f: Function, points: tuple[float, float, float], rounds: int
         four = sorted([(a, fa), (b, fb), (c, fc), (x, fx)])
         (a, fa), (b, fb), (c, fc) = four[:3] if four[1][1] < four[2][1] else four[1:]
     return fb < 0
-
-
-def secant_root(f: Function, guess: float, limits: tuple[float, float]) -> float:
-    """Return the root of `f` next to `guess` by the secant method, or NaN if none is found within `limits`.
-
-    This is for tracking a known root after a small change in a costly function. It needs no bracket, and it finds how
-    far the root has moved to the share SHIFT_ACCURACY. It nears a limit by degrees, since `f` may be undefined there.
-    """
-    lo, hi = limits
-    a, b = guess, guess + FIRST_SECANT_STEP * (min(hi - guess, abs(guess)) or lo - guess)
-    fa, fb = f(a), f(b)
-    for _ in range(MOST_SECANT_STEPS):
-        check_cancelled()
-        if fa == fb:
-            break
-        x = b - fb * (b - a) / (fb - fa)
-        if lo <= x <= hi and abs(x - b) < SHIFT_ACCURACY * abs(x - guess) + 1e-9 * abs(guess):
-            return x
-        if not lo <= x <= hi:
-            edge = lo if x < lo else hi
-            if abs(b - edge) < SHIFT_ACCURACY * abs(guess - edge):
-                break
-            x = edge + (b - edge) / 10
-        a, fa, b, fb = b, fb, x, f(x)
-    return math.nan

@@ -39,9 +39,9 @@ class Resources:
 
 def whole(value: Any, what: str, least: int, most: int) -> int:
     """A user's count as an integer, or an error that names `what` it is and the range allowed."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= float(value) <= most or value % 1:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= value <= most or value % 1:
         raise InputError("bad-value", f"{what} is {value!r:.60}", f"give a whole number from {least} to {most:,}")
-    return int(float(value))
+    return int(value)
 
 
 def chunk_size(total: int) -> int:

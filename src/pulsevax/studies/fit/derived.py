@@ -1,20 +1,22 @@
 """The uncertainty of a fit, carried into R0 and the critical value of each control."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cache, partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from pulsevax.analysis.crossings import CrossingSearch
+from pulsevax.analysis.measures import Measure
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings
 from pulsevax.analysis.threshold.invasion import Invasion
-from pulsevax.analysis.threshold.problem import ROUGH
+from pulsevax.analysis.threshold.select import lanes_cost_less
+from pulsevax.engine.run import batch_width
 from pulsevax.errors import PulsevaxError
 from pulsevax.model.model import Model
 from pulsevax.numerics.arrays import Floats
-from pulsevax.numerics.roots import secant_root
+from pulsevax.numerics.tracking import RootTracker
+from pulsevax.studies.evaluate import evaluate
 from pulsevax.studies.fit.likelihood import LEVEL
 from pulsevax.studies.fit.result import Estimate
 
@@ -22,10 +24,12 @@ TAIL = (1 - LEVEL) / 2
 NEIGHBOURS, DIRECT = 4, 200  # samples on each side of a quantile; and in all, where they cannot be ranked
 SPARE_SAMPLES = 12  # beyond two for each value, so that a plane's residuals show whether it fits
 WELL_RANKED = 0.02  # the share of the variance that a plane may leave unexplained
+RTOL = 1e-6  # of the thresholds of samples. Their error is much the same at each, and that at the best fit is taken off
+Quantity = Callable[[Floats, Floats], Floats]  # at rows of estimated values, given a guess for each; NaN if it has none
 
 
 class UncertaintyPropagator:
-    """Finds the interval of any function of the fitted model, from the quantiles of its joint samples.
+    """Finds the interval of R0 or of a critical value in the fitted model, from the quantiles of its joint samples.
 
     A threshold costs far more than a run. So a plane through a few samples ranks all of them, and only those near each
     quantile are worked out.
@@ -36,19 +40,39 @@ class UncertaintyPropagator:
 
     def __init__(self, model: Model, names: Sequence[str], u: Floats, values: Floats, extremes: Floats) -> None:
         self._model, self._names, self._u, self._values, self._extremes = model, names, u, values, extremes
+        self._best = np.array([[{**model.parameters, **model.states}[name] for name in names]])
+        self._first = values[: 2 * u.shape[1] + SPARE_SAMPLES]
 
-    def _at(self, quantity: Callable[[Model], float], values: Floats) -> float:
-        with suppress(PulsevaxError):
-            return quantity(self._model.with_values(dict(zip(self._names, values.tolist(), strict=True))))
-        return math.nan
+    def _R0(self, values: Floats, more: Mapping[str, Floats]) -> Floats:
+        """R0 at rows of estimated values, with `more` values set too. It is NaN where there is none."""
+        points = (1 + len(self._model.controls)) * (len(self._first) + 2 * (2 * NEIGHBOURS + 1))
+        width = batch_width(len(self._model.states)) if lanes_cost_less(self._model, points) else 1
+        settings = {**dict(zip(self._names, values.T, strict=True)), **more}
+        return evaluate(self._model, settings, [Measure("R0", "R0")], rtol=RTOL, width=width).values["R0"]
 
-    def estimate(self, value: float, quantity: Callable[[Model], float]) -> Estimate:
-        """The interval of a quantity that has this `value` at the best fit.
+    def of_R0(self, value: float) -> Estimate:
+        """The interval of R0, which has this value at the best fit."""
+        found = self._R0(np.vstack([self._best, self._first]), {})
+        error = found[0] - value if math.isfinite(found[0] + value) else 0.0
+        return self._estimate(value, found[1:] - error, lambda values, _: self._R0(values, {}) - error)
+
+    def of_critical(self, name: str, value: float, between: tuple[float, float]) -> Estimate:
+        """The interval of the value of a control at which R0 is 1, next to that of the best fit and within a range."""
+
+        def excess(values: Floats, x: Floats) -> Floats:
+            return 1 - 2 / (1 + self._R0(values, {name: x}))  # like the logarithm near 1, and always finite
+
+        tracker = RootTracker(excess, self._best[0], value, between)
+        return self._estimate(value, tracker.predicted(self._first), tracker.roots)
+
+    def _estimate(self, value: float, first: Floats, quantity: Quantity) -> Estimate:
+        """The interval of a quantity that has this `value` at the best fit, and about these at the first samples.
 
         An end is None if too many samples have no such quantity, or if the data leave it open.
         """
-        lower, upper = self._quantiles(value, cache(lambda k: self._at(quantity, self._values[k])))
-        far = np.array([self._at(quantity, values) for values in self._extremes])
+        near = partial(self._near, value, quantity)
+        lower, upper = self._ranked(value, first, quantity) or self._counted(near(self._values[:DIRECT]))
+        far = near(self._extremes)
         margin = 0.5 * np.nan_to_num(upper - lower, posinf=0) + 1e-6 * abs(value)
         # Samples of an open value may span decades, and then their own spread is no yardstick.
         least, most = max(lower - margin, value - 0.9 * abs(value)), min(upper + margin, value + 9 * abs(value))
@@ -59,22 +83,33 @@ class UncertaintyPropagator:
             max(upper, value) if value - slack <= upper < math.inf and not (far > most).any() else None,
         )
 
-    def _quantiles(self, value: float, known: Callable[[int], float]) -> list[float]:
-        """The two quantiles of the quantity that `known` gives for the k-th sample. Either may be NaN or infinite."""
-        count, size = self._u.shape
-        first = np.array([known(k) for k in range(2 * size + SPARE_SAMPLES)])
-        if np.isfinite(first).all():
-            plane = self._plane(first)
-            if np.var(first - plane[: len(first)]) <= WELL_RANKED * np.var(first) + (1e-7 * value) ** 2:
-                order, ranks = np.argsort(plane), (round(TAIL * count), round((1 - TAIL) * count))
-                near = [order[rank - NEIGHBOURS : rank + NEIGHBOURS + 1].tolist() for rank in ranks]
-                return [float(np.mean([known(k) for k in own])) for own in near]
-        found = np.array([known(k) for k in range(DIRECT)])
-        rank, exists = round(TAIL * DIRECT) - 1, np.isfinite(found)
+    @staticmethod
+    def _near(value: float, quantity: Quantity, values: Floats) -> Floats:
+        return quantity(values, np.full(len(values), value)) if len(values) else np.empty(0)
+
+    def _ranked(self, value: float, first: Floats, quantity: Quantity) -> list[float] | None:
+        """The two quantiles, from the samples that a plane ranks next to them; or None if no plane can rank them."""
+        if not np.isfinite(first).all():
+            return None
+        plane, count = self._plane(first), len(self._u)
+        allowed = WELL_RANKED * np.var(first) + (1e-7 * value) ** 2
+        if np.var(first - plane[: len(first)]) > allowed:
+            return None
+        ranks = np.add.outer([round(TAIL * count), round((1 - TAIL) * count)], range(-NEIGHBOURS, NEIGHBOURS + 1))
+        chosen = np.argsort(plane)[ranks.ravel()]
+        found = quantity(self._values[chosen], plane[chosen])
+        # The quantity may bend away from the plane in the tails, but must not scatter about it there.
+        if not np.isfinite(found).all() or np.var((found - plane[chosen]).reshape(2, -1), axis=1).max() > 4 * allowed:
+            return None
+        return [float(own.mean()) for own in found.reshape(2, -1)]
+
+    def _counted(self, found: Floats) -> list[float]:
+        """The two quantiles among the first samples, at which this was `found`. Either may be NaN or infinite."""
+        rank, exists = round(TAIL * len(found)) - 1, np.isfinite(found)
         if exists.sum() <= 2 * rank:
             return [math.nan, math.nan]
         # Samples without a value lie beyond the end towards which the plane points for them.
-        beyond = np.where(self._plane(found)[:DIRECT] < np.median(found[exists]), -np.inf, np.inf)
+        beyond = np.where(self._plane(found)[: len(found)] < np.median(found[exists]), -np.inf, np.inf)
         ranked = np.sort(np.where(exists, found, beyond))
         return [float(ranked[rank]), float(ranked[-1 - rank])]
 
@@ -105,14 +140,5 @@ def thresholds(
             continue
         remarks += scan.warnings
         if scan.value is not None:
-            critical[name] = propagator.estimate(scan.value, partial(_crossing, name, scan.value, scan.between))
-    return propagator.estimate(R0, lambda drawn: Invasion(drawn, ROUGH).R0), critical, remarks
-
-
-def _crossing(name: str, near: float, between: tuple[float, float], model: Model) -> float:
-    """The critical value next to that of the best fit, by the secant method; NaN if it leaves the range."""
-
-    def excess(x: float) -> float:
-        return Invasion(model.with_values({name: x}), ROUGH).excess(1.0)
-
-    return secant_root(excess, near, between)
+            critical[name] = propagator.of_critical(name, scan.value, scan.between)
+    return propagator.of_R0(R0), critical, remarks

@@ -11,14 +11,18 @@ from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, Expr, Param, State, state_names, walk
 from pulsevax.model.lowering import lower
 from pulsevax.model.sensitivity_equations import (
+    Directions,
     dependent_inputs,
-    seeds_of,
     sensitivity_obstacle,
     sensitivity_state,
     with_sensitivities,
 )
 from pulsevax.model.system import System, start_of
 from pulsevax.studies.fit.observe import Observed, parts, reading
+
+# A run carries the derivatives by all the estimated values, unless they are many and the model is large. Then it
+# carries a few, which costs little more in all, and keeps the code short.
+MOST_STATES, FEW_DIRECTIONS = 200, 4
 
 
 class OutputSystem(NamedTuple):
@@ -45,7 +49,6 @@ class FitEquations:
         states = {state.name for state in definition.states}
         self.leaves: list[Expr] = [start_of(name) if name in states else Param(name) for name in estimated]
         self.moving = moving = dependent_inputs(definition, self.leaves, held.union(estimated))
-        self.directions = [seeds_of(moving, leaf) for leaf in self.leaves]
         needs = [apply(r.relation, *map(definition.expand, (r.value, r.bound))) for r in definition.requirements]
         needs = [need for need in needs if any(node in moving for node in walk([need]))]
         allowed = reduce(mul, substitute(needs, moving) or [ONE])
@@ -55,6 +58,8 @@ class FitEquations:
         substitute_system = as_lags(system) if lagged else None
         self.lagged = substitute_system is not None
         self._system = _needed_for(substitute_system or system, observed.values)[0]
+        together = max(FEW_DIRECTIONS, 0 if system.stratified else MOST_STATES // len(self._system.labels))
+        self.directions = Directions(definition, self.leaves, held.union(estimated), together)
 
     @cached_property
     def plain(self) -> OutputSystem:
@@ -69,10 +74,10 @@ class FitEquations:
 
     @cached_property
     def sensitive(self) -> OutputSystem:
-        system = with_sensitivities(self._system, self.directions)
+        system = with_sensitivities(self._system, self.directions.slots)
         readings = {State(name): parts(State(name)) for name in state_names(*self._values)}
         rows = [[value] for value in self._values]
-        for k, seeds in enumerate(self.directions):
+        for k, seeds in enumerate(self.directions.slots):
             slopes: dict[Expr, Expr] = {
                 leaf: reading(kind, sensitivity_state(state, k))
                 for leaf, (kind, state) in readings.items()
@@ -87,7 +92,8 @@ equations = lru_cache(maxsize=16)(FitEquations)  # fits of one model to many tab
 
 
 def _needed_for(system: System, values: Iterable[Expr]) -> tuple[System, int]:
-    """The part of the system that these readings depend on, with their states first; and how many those are."""
+    """The part of the system that these readings depend on, with their states first; and the size of those."""
     read = {parts(State(name))[1] for name in state_names(*values)} or {system.names[0]}
     system = system.only(system.upstream(read))
-    return replace(system, variables=tuple(sorted(system.variables, key=lambda v: v.name not in read))), len(read)
+    variables = tuple(sorted(system.variables, key=lambda variable: variable.name not in read))
+    return replace(system, variables=variables), len(system.places(read))

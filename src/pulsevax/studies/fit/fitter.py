@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from pulsevax.analysis.ranges import parameter_name
-from pulsevax.analysis.runs import hidden_switches, run
+from pulsevax.analysis.runs import UNSETTLED, hidden_switches, run
 from pulsevax.errors import ComputationError, InputError
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.numerics.arrays import Floats
+from pulsevax.studies.batch import whole
 from pulsevax.studies.fit import draws, remarks
 from pulsevax.studies.fit.data import Data, Selection, for_each_stratum, read_data
 from pulsevax.studies.fit.derived import TAIL, UncertaintyPropagator, thresholds
@@ -77,12 +78,6 @@ def estimated_names(model: Model, estimate: object) -> list[str]:
     return names
 
 
-def _whole(value: object, what: str, least: int, most: int) -> int:
-    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        raise InputError("bad-value", f"{what} is {value!r:.60}", f"give a whole number from {least} to {most:,}")
-    return int(value)
-
-
 def fit(
     model: Model,
     source: Any,
@@ -103,19 +98,19 @@ def fit(
     """
     names = estimated_names(model, estimate)
     observe = for_each_stratum(observe, compact_of(model).indices)
-    random = np.random.default_rng(_whole(seed, "the seed", 0, 2**63 - 1))
+    random = np.random.default_rng(whole(seed, "the seed", 0, 2**63 - 1))
     if posterior:
         draws.libraries()
     likelihood, data = likelihood_of(model, source, observe, names, noise, chosen)
     space, size, kind = likelihood.space, len(names), likelihood.noises[0].name
-    starts = default_starts(likelihood) if starts is None else _whole(starts, "the number of starts", 1, MOST_STARTS)
+    starts = default_starts(likelihood) if starts is None else whole(starts, "the number of starts", 1, MOST_STARTS)
     optima, settled, agreed = search(likelihood, starts, random)
     if likelihood.predictor.equations.lagged:
-        whole = likelihood_of(model, source, observe, names, noise, chosen, lagged=False)[0]
-        ours, truth = (own.means(optima.u[:1], own.fine) for own in (likelihood, whole))
-        spread = np.sqrt(np.hstack([k.variance(m, e) + 0 * m for k, m, e in whole.series(optima.u[:1], truth[:, 0])]))
-        if not (np.abs(ours - truth) < SAME_MEAN * spread + 10 * whole.fine * np.abs(truth).max()).all():
-            likelihood, starts = whole, min(starts, FEW_STARTS)
+        full = likelihood_of(model, source, observe, names, noise, chosen, lagged=False)[0]
+        ours, truth = (own.means(optima.u[:1], own.fine) for own in (likelihood, full))
+        spread = np.sqrt(np.hstack([k.variance(m, e) + 0 * m for k, m, e in full.series(optima.u[:1], truth[:, 0])]))
+        if not (np.abs(ours - truth) < SAME_MEAN * spread + 10 * full.fine * np.abs(truth).max()).all():
+            likelihood, starts = full, min(starts, FEW_STARTS)
             optima, settled, agreed = search(likelihood, starts, random)
     if not np.isfinite(optima.cost[0]):
         raise _failure(likelihood)
@@ -147,6 +142,7 @@ def fit(
         propagator = UncertaintyPropagator(fitted, names, u[:, :size], samples, space.values(extremes)[:, :size])
     R0, critical, said = thresholds(fitted, propagator) if propagator else (None, {}, [])
     matches = _matches(likelihood, data, observe, best.u)
+    warnings += [f"in the fitted run {UNSETTLED}"] * likelihood.predictor.unsure
     warnings += [*remarks.of_residuals(matches, kind, max(1, likelihood.rows - size) / likelihood.rows), *said]
     return Fit(
         model=fitted,

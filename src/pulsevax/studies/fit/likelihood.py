@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from pulsevax.model.sensitivity_equations import has_moving_events
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.differences import central_jacobian
+from pulsevax.numerics.student import student_limit
 from pulsevax.studies.fit.data import Data
 from pulsevax.studies.fit.noise import NegativeBinomial, Noise
 from pulsevax.studies.fit.predictor import Predictor
@@ -57,12 +59,10 @@ class Likelihood:
 
     def threshold(self) -> float:
         """The rise in cost at the end of an interval. Where a scale is estimated, it is that of the F test."""
-        from scipy.special import ndtri, stdtrit
-
         if not self.scales:
-            return float(ndtri((1 + LEVEL) / 2)) ** 2 / 2
+            return NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / 2
         spare = max(1, self.rows - self.size - self.scales + 1)
-        return float(self.rows / 2 * math.log1p(float(stdtrit(spare, (1 + LEVEL) / 2)) ** 2 / spare))
+        return self.rows / 2 * math.log1p(student_limit(spare, LEVEL) ** 2 / spare)
 
     def series(self, u: Floats, mean: Floats) -> Iterator[tuple[Noise, Floats, Any]]:
         """For each series: its noise, its columns of `mean`, and the noise's own value at each point."""

@@ -2,19 +2,23 @@
 
 import re
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple, cast
 
 from pulsevax.errors import InputError, suggest
 from pulsevax.language.standalone import resolved, typed
 from pulsevax.language.syntax import Node, fault, postorder
 from pulsevax.model.algebra import add, sub, substitute, total
-from pulsevax.model.counters import Counter, change_in_pulse, definition_with_counters
+from pulsevax.model.arrays import Stack, Take, sizes_of
+from pulsevax.model.counters import Counter, change_in_pulse, definition_with_counters, ends_of, sum_over
 from pulsevax.model.definition import Definition, Flow, Requirement, Stay, stem
 from pulsevax.model.expr import ZERO, Expr, Param, State, reads_past, walk
+from pulsevax.model.lowering import choose_layout
+from pulsevax.model.packing import packed
 
 # A state's value at a row's time, its change over the row's reporting interval, or its rate of change at that time.
 ReadingKind = Literal["at", "over", "slope"]
+_COUNTERS = "all counters"  # the one array that holds them, where strata are loops
 _END = r"[^\W\d]\w*(?:\[[^\]]*\])?"
 _ARROW = re.compile(rf"({_END})?\s*(?:->|→)\s*({_END})?")
 
@@ -33,7 +37,7 @@ def parts(leaf: State) -> tuple[ReadingKind, str]:
 class Observed(NamedTuple):
     """The observed expressions, in the order of their columns, and the model that has to be run to find them."""
 
-    definition: Definition  # flat, with a counter for each total
+    definition: Definition  # in the layout that is run, with a counter for each total
     values: tuple[Expr, ...]  # of readings, parameters and t
     incidence: tuple[bool, ...]  # whether each needs its rows' intervals
 
@@ -41,10 +45,11 @@ class Observed(NamedTuple):
 @lru_cache(maxsize=32)
 def observed(definition: Definition, texts: tuple[tuple[str, str], ...]) -> Observed:
     """Read what each column measures. `texts` pairs each column's name with its expression, as the user typed it."""
-    reader = _ObservationReader(definition.flat)
-    values = tuple(reader.read(column, text) for column, text in texts)
+    counting, values = _ObservationReader(choose_layout(definition)).read_all(texts)
+    if counting.blocks and choose_layout(counting) is not counting:  # what is observed cannot be found in loops
+        counting, values = _ObservationReader(definition.flat).read_all(texts)
     kinds = [{parts(node)[0] for node in walk([value]) if isinstance(node, State)} for value in values]
-    return Observed(reader.counting(), values, tuple("over" in found for found in kinds))
+    return Observed(counting, values, tuple("over" in found for found in kinds))
 
 
 class _ObservationReader:
@@ -55,7 +60,29 @@ class _ObservationReader:
         self._names: dict[tuple[Expr, tuple[Expr, ...]], str] = {}  # by rate, and gain at each pulse
         self._requirements: list[Requirement] = []
 
-    def read(self, column: str, text: str) -> Expr:
+    def read_all(self, texts: tuple[tuple[str, str], ...]) -> tuple[Definition, tuple[Expr, ...]]:
+        """The definition with the counters and requirements of these expressions, and the expressions themselves."""
+        definition, values = self._definition, [self._read(column, text) for column, text in texts]
+        counters = [Counter(name, rate, dict(enumerate(gains))) for (rate, gains), name in self._names.items()]
+        if definition.blocks and len(counters) > 1:  # a column for each stratum must not lengthen the code
+            places: dict[Expr, Expr] = {
+                reading(kind, counter.name): Take(reading(kind, _COUNTERS), (k,))
+                for k, counter in enumerate(counters)
+                for kind in ("over", "slope")
+            }
+            values, counters = substitute(values, places), [self._as_array(counters)]
+        definition = definition_with_counters(definition, counters)
+        return replace(definition, requirements=(*definition.requirements, *self._requirements)), tuple(values)
+
+    def _as_array(self, counters: list[Counter]) -> Counter:
+        def array(numbers: list[Expr]) -> Expr:
+            return packed(self._definition.expand_all(numbers), self._definition.sizes)
+
+        pulses = range(len(self._definition.pulses))
+        gains = {k: array([counter.gains.get(k, ZERO) for counter in counters]) for k in pulses}
+        return Counter(_COUNTERS, array([counter.rate for counter in counters]), gains, len(counters))
+
+    def _read(self, column: str, text: str) -> Expr:
         """The expression in terms of readings, parameters and t."""
         totals: dict[str, Expr] = {}
 
@@ -77,7 +104,9 @@ class _ObservationReader:
             elif reads_past(leaf):  # the engine writes out states only, so the past is read as a counter's slope
                 if any(inner in leaves for inner in walk([leaf]) if isinstance(inner, Param)):
                     raise fault("bad-observation", root, "a total cannot be delayed", "write total(delayed(...))")
-                leaves[leaf] = reading("slope", self._counter(leaf))
+                (size,) = sizes_of([leaf], self._definition.sizes)
+                slopes = [reading("slope", self._counter(sum_over(leaf, [k], size))) for k in range(size)]
+                leaves[leaf] = Stack(tuple(slopes)) if size > 1 else slopes[0]
         return substitute([value], leaves, reads_past)[0]
 
     def _total(self, call: Node, totals: dict[str, Expr]) -> Node:
@@ -107,40 +136,53 @@ class _ObservationReader:
         """Everyone who moves this way in an interval: by flows, in pulses and at the end of a stay."""
         definition = self._definition
 
-        def fits(move: Flow | Stay) -> bool:
-            pairs = ((source, move.source), (target, move.target))
-            return all((typed and typed.replace(" ", "")) in (own, own and stem(own)) for typed, own in pairs)
+        def fitting(move: Flow | Stay) -> tuple[list[int], list[tuple[str | None, str | None]]]:
+            """The places of the elements of a move that are meant, and the ends of all its elements."""
+            ends, meant = ends_of(definition, move), [name and name.replace(" ", "") for name in (source, target)]
+            fits = (
+                all(name in (own, own and stem(own)) for name, own in zip(meant, pair, strict=True)) for pair in ends
+            )
+            return [k for k, fit in enumerate(fits) if fit], ends
+
+        def moved(flow: Flow) -> Expr:
+            places, ends = fitting(flow)
+            return sum_over(flow.amount, places, len(ends))
 
         pulsed = [[a for a in pulse.actions if isinstance(a, Flow)] for pulse in definition.pulses]
         moves: list[Flow | Stay] = [*definition.flows, *definition.stays, *(flow for own in pulsed for flow in own)]
-        if not any(map(fits, moves)):
-            wanted, *known = (_arrow(*ends) for ends in [(source, target), *((m.source, m.target) for m in moves)])
+        if not any(fitting(move)[0] for move in moves):
+            known = [_arrow(*pair) for move in moves for pair in ends_of(definition, move)]
             hint = "the model is written with equations: name the rate, as in onset = beta*S*I, and use total(onset)"
-            hint = suggest(wanted, dict.fromkeys(known)) if known else hint
-            raise InputError("unknown-name", f"the model has no flow {wanted}", hint)
-        rate, *gains = (total(f.amount for f in flows if fits(f)) for flows in (definition.flows, *pulsed))
+            hint = suggest(_arrow(source, target), dict.fromkeys(known)) if known else hint
+            raise InputError("unknown-name", f"the model has no flow {_arrow(source, target)}", hint)
+        rate, *gains = (total(map(moved, flows)) for flows in (definition.flows, *pulsed))
         flowed = reading("over", self._counter(rate, tuple(gains))) if {rate, *gains} != {ZERO} else ZERO
-        return total([flowed, *(self._leavers(stay.source) for stay in definition.stays if fits(stay))])
+        for stay in definition.stays:
+            places, ends = fitting(stay)
+            flowed = add(flowed, self._leavers(stay.source, {ends[k][0] for k in places}))
+        return flowed
 
-    def _leavers(self, state: str, downstream: tuple[str, ...] = ()) -> Expr:
-        """Those whose stay in a state ends within an interval.
+    def _leavers(self, state: str, strata: set[str | None], downstream: frozenset[str | None] = frozenset()) -> Expr:
+        """Those whose stay in these strata of a state ends within an interval.
 
         They are whatever the state's other gains and losses do not account for.
         """
-        if state in downstream:
-            hint = "write one of these stays as a flow"
-            raise InputError("bad-observation", f"people return to {state} by stays alone, and cannot be counted", hint)
+        if not strata:
+            return ZERO
+        if again := strata & downstream:
+            message = f"people return to {min(map(str, again))} by stays alone, and cannot be counted"
+            raise InputError("bad-observation", message, "write one of these stays as a flow")
         definition = self._definition
-        gains = tuple(change_in_pulse(pulse, state) for pulse in definition.pulses)
-        balance = sub(reading("over", self._counter(definition.rates[state], gains)), reading("over", state))
-        feeders = [stay.source for stay in definition.stays if stay.target == state]
-        return add(balance, total(self._leavers(feeder, (*downstream, state)) for feeder in feeders))
-
-    def counting(self) -> Definition:
-        """The definition with the counters and requirements of all the expressions that were read."""
-        counters = [Counter(name, rate, dict(enumerate(gains))) for (rate, gains), name in self._names.items()]
-        definition = definition_with_counters(self._definition, counters)
-        return replace(definition, requirements=(*definition.requirements, *self._requirements))
+        elements = definition.elements.get(state, (state,))
+        within = partial(sum_over, places=[k for k, name in enumerate(elements) if name in strata], size=len(elements))
+        gains = tuple(within(change_in_pulse(definition, pulse, state)) for pulse in definition.pulses)
+        leavers = reading("over", self._counter(within(definition.rates[state]), gains))
+        found = sub(leavers, within(reading("over", state)))
+        for stay in definition.stays:
+            if stay.target == state:
+                feeders = {source for source, target in ends_of(definition, stay) if target in strata}
+                found = add(found, self._leavers(stay.source, feeders, downstream | strata))
+        return found
 
 
 def _arrow(source: str | None, target: str | None) -> str:

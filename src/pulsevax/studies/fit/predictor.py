@@ -13,7 +13,7 @@ from pulsevax.errors import ComputationError
 from pulsevax.model.expr import TIME, Expr, Kernel, State, walk
 from pulsevax.model.model import Model, resolve, settings_of
 from pulsevax.model.sensitivity_equations import MOMENT
-from pulsevax.model.system import run_values
+from pulsevax.model.system import System, run_values
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.fit.data import Column
 from pulsevax.studies.fit.equations import FitEquations, OutputSystem
@@ -41,7 +41,8 @@ class Predictor:
     """Runs the model at trial values of what is fitted, and gives its prediction for each row of the data.
 
     It keeps count of its work, by which it decides when vector code is worth compiling, and gives up on a run that
-    takes far more steps than a typical one.
+    takes far more steps than a typical one. `unsure` says whether a run of the latest call met a condition that bounds
+    could not settle.
     """
 
     def __init__(self, model: Model, equations: FitEquations, columns: tuple[Column, ...]) -> None:
@@ -66,7 +67,7 @@ class Predictor:
         self._stencils = {key: [(self.times.searchsorted(t), w) for t, w in terms] for key, terms in stencils.items()}
         self.averaged = any(isinstance(node, Kernel) for node in walk(equations.plain.system.expressions))
         self._work, self._typical = [0.0, 0.0], [0.0, 0.0]  # without and with derivatives
-        self._calibrated = [False, False]
+        self._calibrated, self.unsure = [False, False], False
 
     @property
     def work(self) -> float:
@@ -80,7 +81,7 @@ class Predictor:
 
     def _cost(self, steps: Any, outputs: OutputSystem) -> Any:
         """The work of runs of so many steps."""
-        return steps * (len(outputs.system.names) + self.averaged * steps)
+        return steps * (len(outputs.system.labels) + self.averaged * steps)
 
     def recalibrate(self) -> None:
         """Take the next point for a typical one, by whose steps the limit on later runs is set."""
@@ -93,7 +94,8 @@ class Predictor:
         """
         outputs = self.equations.sensitive if derivatives else self.equations.plain
         result = np.full((len(points), 1 + derivatives * points.shape[1], self._rows), np.nan)
-        size = max(1, MOST_NUMBERS // (len(self.times) * (1 + outputs.columns)))
+        passes, self.unsure = self.equations.directions.passes if derivatives else 1, False
+        size = max(1, MOST_NUMBERS // (passes * len(self.times) * (1 + outputs.columns)))
         for first, end in pairwise(
             sorted({0, *range(not self._calibrated[derivatives], len(points), size), len(points)})
         ):
@@ -110,14 +112,17 @@ class Predictor:
             moving = {node: value[valid] for node, value in moving.items()}
         if not (count := int(valid.sum())):
             return
+        values, directions = self.values | moving, self.equations.directions
+        if derivatives:
+            values, count = directions.inputs(values, count), count * directions.passes
         typical, limits = self._typical[derivatives], AVERAGED_LIMIT if self.averaged else PLAIN_LIMIT
         work = self._work[derivatives] + count * self._cost(typical, outputs)
         lanes = count > 3 and work > WORTH_LANES and not self.averaged  # integrals are taken lane by lane
-        width = batch_width(len(outputs.system.names)) if lanes else 1
+        width = batch_width(len(outputs.system.labels)) if lanes else 1
         limit = limits.spare + limits.factor * typical if self._calibrated[derivatives] else limits.first
         finer = (1e-6 / rtol) ** (1 / ORDER)
         batch = Batch(
-            outputs.system, self.values | moving, count, self.times[-1], rtol, self.times,
+            outputs.system, values, count, self.times[-1], rtol, self.times,
             width=width, columns=outputs.columns, max_steps=limit * finer,
         )  # fmt: skip
         try:
@@ -130,20 +135,26 @@ class Predictor:
         self._work[derivatives] += self._cost(steps, outputs).sum()
         if not self._calibrated[derivatives]:
             self._calibrated[derivatives], self._typical[derivatives] = True, max(typical, steps[0] * done[0] / finer)
-        paths = batch.paths
-        found, first = np.empty((count, *result.shape[1:])), 0
+        paths, self.unsure = batch.paths, self.unsure or bool(batch.unsure.any())
+        found, first = np.empty((count, 1 + derivatives * len(directions.slots), self._rows)), 0
         for j, (column, formulas) in enumerate(zip(self._columns, outputs.formulas, strict=True)):
-            for k, value in enumerate(formulas(partial(self._leaf, j, paths, outputs.system.position, moving))):
-                found[:, k, first : first + len(column.times)] = value
-            first += len(column.times)
+            rows = len(column.times)
+            for k, value in enumerate(formulas(partial(self._leaf, j, paths, outputs.system, values))):
+                found[:, k, first : first + rows] = np.broadcast_to(value, count * rows).reshape(count, rows)
+            first += rows
         found[~done] = np.nan
-        result[valid] = found
+        result[valid] = directions.gathered(found) if derivatives else found
 
-    def _leaf(self, j: int, paths: Floats, position: Mapping[str, int], moving: Mapping[Expr, Any], leaf: Expr) -> Any:
-        """The values of one leaf of column j's formulas, over points and rows."""
+    def _leaf(self, j: int, paths: Floats, system: System, values: Mapping[Expr, Any], leaf: Expr) -> Any:
+        """The values of one leaf of column j's formulas, for each row of each run in turn, and by stratum."""
+        times = self._columns[j].times
         if isinstance(leaf, State):
             kind, state = parts(leaf)
-            return sum(weight * paths[:, rows, position[state]] for rows, weight in self._stencils[j, kind])
+            own = paths[:, :, system.offset[state] :][:, :, : system.sizes[state]].transpose(2, 0, 1)
+            found = np.reshape(
+                sum(weight * own[:, :, rows] for rows, weight in self._stencils[j, kind]), (len(own), -1)
+            )
+            return found if len(own) > 1 else found[0]
         if leaf is TIME:
-            return self._columns[j].times
-        return moving[leaf][:, None] if leaf in moving else self.values[leaf]
+            return np.tile(times, len(paths))
+        return np.repeat(values[leaf], len(times)) if np.ndim(values[leaf]) else values[leaf]

@@ -97,7 +97,7 @@ class DoseCounter:
             gains["immunised"][k] = total(vaccination.immunised for vaccination in given)
             gains["doses_to_immune"][k] = total(vaccination.doses_to_immune for vaccination in given)
             if "doses" in self._own:
-                own = change_in_pulse(self._definition.pulses[k], "doses")
+                own = change_in_pulse(self._definition, self._definition.pulses[k], "doses")
                 gains["doses_to_immune"][k] = sub(self._definition.expand(own), gains["immunised"][k])
         elements: dict[Expr, Expr] = {
             State(element): Take(State(name), (k,))
