@@ -33,9 +33,9 @@ class StayStrata:
         place = {label: i for i, label in enumerate(system.labels)}
         # For each item of `states`, the places that make up the errors of its strata: their own, where none does.
         self.balancers = {
-            k: [place.get(label, system.offset[name] + j) for j, label in enumerate(labels)]
+            k: [place.get(label or "", system.offset[name] + j) for j, label in enumerate(labels)]
             for k, name in owners.items()
-            if (labels := system.variables[system.position[name]].balancers)
+            if any(labels := system.variables[system.position[name]].balancers)
         }
 
     def each(self, places: Mapping[int, int], wide: bool = False) -> Iterator[tuple[Index, Index]]:

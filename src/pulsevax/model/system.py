@@ -46,7 +46,7 @@ class Variable:
     # Of a state with a stay: its stages, or the counter of its entries. They give its value, as `System.occupancy`.
     parts: tuple[str, ...] = ()
     # For each stratum, the label that makes up a step's error in that value, so that a run keeps totals exact.
-    balancers: tuple[str, ...] = ()
+    balancers: tuple[str | None, ...] = ()
     strata: tuple[int, ...] = ()  # of a part of a stratified state: the stratum to which each element belongs
 
     def inputs(self, of: Callable[[str], Param]) -> Expr:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pulsevax.analysis.periodic.stay_kernel import StayKernel
+from pulsevax.analysis.outlook.steady_stays import SteadyStay
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import MOST_CYCLES, common_period
 from pulsevax.analysis.threshold.incidence import SCALE
@@ -72,31 +72,33 @@ class _SteadyStays:
 
     def __init__(self, system: System, values: Values) -> None:
         owners = {node: name for name, node in system.occupancy.items() if isinstance(node, Dwelling)}
-        self._stays: list[tuple[StayKernel, Formulas, dict[Expr, tuple[int, int]]]] = []
+        self._stays: list[tuple[SteadyStay, Formulas, dict[Expr, tuple[int, int] | None]]] = []
         outflows: dict[Expr, Expr] = {}
         for k, sojourn in enumerate(system.sojourns):
             names = [owners[Dwelling(sojourn, "present", j)] for j in range(len(sojourn.entries))]
             if set(names).isdisjoint(system.infected):
                 continue
-            rates: dict[Expr, tuple[int, int]] = {}
-            for i in range(len(names)):
+            rates: dict[Expr, tuple[int, int] | None] = {}  # with the place of each in the matrix, or None for it all
+            if (size := system.sizes[names[0]]) > 1:
+                rates[matrix := State(f"rates {k}")] = None
+                outflows[Dwelling(sojourn, "leaving", 0)] = Product(matrix, State(names[0]), size)
+            for i in range(len(names) if size == 1 else 0):
                 own = {j: State(f"rate {k} {i} {j}") for j in (range(len(names)) if sojourn.moves else [i])}
                 outflows[Dwelling(sojourn, "leaving", i)] = total(mul(rate, State(names[j])) for j, rate in own.items())
                 rates.update((rate, (i, j)) for j, rate in own.items())
             varying = [system.rates[system.position[name]] for name in state_names(sojourn.exposure)] or [ZERO]
             hazard = without_infection(_without_past(varying, set(), values)[0], system.infected)
-            self._stays.append((StayKernel(sojourn, values), Formulas(substitute(hazard, {SCALE: ONE})), rates))
+            stay = SteadyStay(sojourn, size * len(names), values)
+            self._stays.append((stay, Formulas(substitute(hazard, {SCALE: ONE})), rates))
         self.system = (
             system.substituted(outflows).only(set(system.names) - set(system.bookkeeping)) if owners else system
         )
 
-    def rates(self, leaf: Callable[[Expr], Any]) -> dict[Expr, float]:
-        found: dict[Expr, float] = {}
-        for kernel, formula, rates in self._stays:
-            hazard = float(formula(leaf)[0])
-            present, leaving = (kernel.transform(kind, 0, hazard) for kind in ("present", "leaving"))
-            matrix = leaving @ np.linalg.inv(present) if kernel.mean else 0 * leaving
-            found.update((rate, float(matrix[place])) for rate, place in rates.items())
+    def rates(self, leaf: Callable[[Expr], Any]) -> dict[Expr, Any]:
+        found: dict[Expr, Any] = {}
+        for stay, hazard, rates in self._stays:
+            matrix = stay.rates(hazard(leaf)[0])
+            found.update((rate, float(matrix[at]) if at else matrix.reshape(-1, 1)) for rate, at in rates.items())
         return found
 
 

@@ -58,11 +58,8 @@ def write_stays(definition: Definition, system: System, pulses: Sequence[Jump]) 
     return ledger.system()
 
 
-def _balancers(definition: Definition, names: set[str]) -> dict[str, tuple[str, ...]]:
-    """For each stratum of these states, the nearest that people come from, or else go to, with no stay or infection.
-
-    A stratum that has no such neighbour gets itself.
-    """
+def _balancers(definition: Definition, names: set[str]) -> dict[str, tuple[str | None, ...]]:
+    """For each stratum of these states, the nearest that people come from, or else go to, with no stay or infection."""
     if not names:
         return {}
     labels = {name: definition.elements.get(name, (name,)) for name in definition.sizes}
@@ -81,4 +78,4 @@ def _balancers(definition: Definition, names: set[str]) -> dict[str, tuple[str, 
     for steps in (links, links + [(b, a) for a, b in links]):
         while more := {b: found[a] for a, b in reversed(steps) if a in found and b not in found}:
             found |= more
-    return {name: tuple(found.get(label, label) for label in labels[name]) for name in names}
+    return {name: tuple(map(found.get, labels[name])) for name in names}

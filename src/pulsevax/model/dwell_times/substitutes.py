@@ -7,7 +7,7 @@ from pulsevax.model.definition import At, EndOfStay, Role
 from pulsevax.model.dwell_times.ledger import PendingJump, StayLedger
 from pulsevax.model.expr import ONE, TIME, ZERO, Dwelling, Expr, Kernel, Number, Sojourn, State, reads_past, walk
 from pulsevax.model.kernels import span
-from pulsevax.model.system import JumpRole, System, start_of
+from pulsevax.model.system import JumpRole, System
 
 _BEFORE_ZERO = -1e-200  # nobody entered before t = 0, and a switch at 0 itself would have no side
 
@@ -106,7 +106,7 @@ def _write_cohorts(ledger: StayLedger, system: System, name: str, node: Dwelling
     sojourn, counter = node.sojourn, State(ledger.variables[name].parts[0])
     due = Dwelling(sojourn, "due", node.stratum)
     moving = next((end.values for end in ends if name in end.values and due in walk([end.values[name]])), {})
-    entries: list[tuple[PendingJump | None, Expr]] = [(None, start_of(name))]
+    entries: list[tuple[PendingJump | None, Expr]] = [(None, ledger.variables[name].initial)]
     events = [event for event in ledger.events if counter.name in event.values]
     for event in events:
         if (amount := substitute([event.values[counter.name]], {counter: ZERO})[0]) is not ZERO:
@@ -115,7 +115,9 @@ def _write_cohorts(ledger: StayLedger, system: System, name: str, node: Dwelling
         times = (ZERO,) if entry is None else entry.trigger.times if isinstance(entry.trigger, At) else ()
         if len(times) != 1:
             return False
-        cohort = ledger.hidden(name, "cohort", Role.COHORT, ZERO if entry else amount)
+        cohort = ledger.hidden(
+            name, "cohort", Role.COHORT, ZERO if entry else amount, ledger.variables[counter.name].strata
+        )
         ledger.lose(cohort.name, mul(_hazard(system, sojourn, node.stratum), cohort))
         for event in events:
             event.values[cohort.name] = mul(differentiate([event.values[counter.name]], {counter: ONE})[0], cohort)
