@@ -94,8 +94,10 @@ def test_special_values_agree(width):
 def batch(models, width, until, times=(), observables=(), rtol=1e-10):
     definition = flat_definition(models[0])
     program = compiled(lower(definition), width, len(models[0].states) if len(times) else 0, tuple(observables))
-    inputs = np.vstack([program.inputs(run_values(definition, values_of(model))) for model in models])
-    return Job(program, inputs, until, rtol, np.array(times, dtype=float)).finish()
+    values = [run_values(definition, values_of(model)) for model in models]
+    return Job(
+        program, lambda p: np.vstack([p.inputs(v) for v in values]), until, rtol, np.array(times, float)
+    ).finish()
 
 
 def random_model(rng):

@@ -60,7 +60,7 @@ def test_the_method_for_final_values_has_order_eight_across_pulses():
     truth = pv.simulate(model, times=[5], rtol=1e-14)["y"][0]
 
     def error(h):
-        job = Job(program, program.inputs(run_values(definition, values_of(model))), 5, 0.1, np.empty(0))
+        job = Job(program, lambda p: p.inputs(run_values(definition, values_of(model))), 5, 0.1, np.empty(0))
         while not job.advance(1):
             job.cells("step")[0] = h
         return abs(job.results[0, -1] - truth)

@@ -53,9 +53,8 @@ def test_only_the_stiff_lanes_are_handed_over(width):
     definition = flat_definition(pv.parse(ROBERTSON.replace("1e4", "k/3e3")))
     ks = np.array([3e7, 3, 3e6, 30, 3e7])
     program = compiled(lower(definition), width, 3, (Observable("final", State("y")),))
-    job = Job(
-        program, program.inputs(run_values(definition, resolve(definition, {"k": ks})), 5), 250, 1e-9, np.array([250.0])
-    )
+    values = run_values(definition, resolve(definition, {"k": ks}))
+    job = Job(program, lambda p: p.inputs(values, 5), 250, 1e-9, np.array([250.0]))
     job.finish()
     model = pv.parse(ROBERTSON.replace("1e4", "k/3e3"))
     singles = [pv.simulate(model.with_values(k=k), times=[250], rtol=1e-10)["y"][0] for k in ks]
@@ -67,7 +66,7 @@ def test_only_the_stiff_lanes_are_handed_over(width):
 def forced(model, h, times):
     system, values = prepared(model)
     program = compiled(system, 1, len(system.names)).stiff
-    job = Job(program, program.inputs(values), times[-1], 0.1, times)
+    job = Job(program, lambda p: p.inputs(values), times[-1], 0.1, times)
     while not job.advance(1):
         job.cells("step")[0] = h
         if "discontinuity depth" in program.slots:

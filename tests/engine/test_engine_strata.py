@@ -59,7 +59,7 @@ def test_loops_agree_with_the_model_written_out(count, more):
 def test_the_code_does_not_grow_with_the_strata():
     def lines(count):
         system = lower(compact_of(ages(count)))
-        return str(Integrator(system, 1, len(system.labels), (), None).lanes.code).count("\n")
+        return str(Integrator(system, 1, len(system.labels), ()).lanes.code).count("\n")
 
     assert lines(96) < 1.05 * lines(32)
 

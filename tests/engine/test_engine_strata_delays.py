@@ -95,7 +95,7 @@ def both_ways(model, times, rtol=1e-9):
 
 def lines_of_code(model):
     system = lower(choose_layout(compact_of(model)))
-    return str(Integrator(system, 1, len(system.labels), (), None).lanes.code).count("\n")
+    return str(Integrator(system, 1, len(system.labels), ()).lanes.code).count("\n")
 
 
 @pytest.mark.parametrize("features", drawn(STAYS, TRAFFIC, 2))

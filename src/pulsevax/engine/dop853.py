@@ -47,7 +47,7 @@ class DOP853(Explicit):
     do not use it.
     """
 
-    order, times, weights = 8, C, A
+    order, cost, times, weights = 8, 2.0, C, A
 
     def error(self, h: Real, i: Int | int) -> Real:
         """The fifth-order estimate, scaled down by its ratio to the third-order one so that it shrinks like h^8."""

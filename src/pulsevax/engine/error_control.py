@@ -104,6 +104,10 @@ class ErrorControl:
 
         return lanes.gather(squared, operator.add, 0)
 
+    def scale(self, i: Int | int, value: Real) -> Real:
+        """The size of state i at this value, but no less than that at which its floor takes over from rtol."""
+        return abs(value) + self._floor[i] / self._lanes.shared(Control.RTOL)
+
     def largest(self, indices: list[int] | None = None) -> Real:
         return self._lanes.gather(lambda i: abs(self._lanes.y[i]), Real.max, 0, indices)
 

@@ -1,6 +1,6 @@
 """The explicit Runge-Kutta pair of Dormand and Prince (1980), of order 5(4), with Shampine's (1986) quartic output."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pulsevax.engine.functions import rough_power
 from pulsevax.engine.interface import Control
@@ -53,12 +53,12 @@ class Explicit(Method):
                 self.new[i] = known + (h * newest) * self._k[stage - 1][i]
             rates(h, self.times[stage], self.new, self._k[stage])
 
-    def stability_limited(self, h: Real) -> Mask:
+    def stability_limited(self, size: Callable[[Int | int], Real]) -> Mask:
         """The last two stages are at one time, so their difference shows how fast the rates change with the state."""
         lanes, apart = self._lanes, [b - a for a, b in zip((*self.weights[-2], 0), self.weights[-1], strict=True)]
         rates, states, moved = lanes.local(0), lanes.local(0), lanes.local(0)
         for i in lanes.each(sorted({*range(lanes.states)} - {*lanes.tallies})):
-            scale = 1 / (abs(self.new[i]) + 1e-300)
+            scale = 1 / size(i)
             rise, run = (self._k[-1][i] - self._k[-2][i]) * scale, self._mix(apart, i) * scale
             rates.set(rates.get() + rise * rise)
             states.set(states.get() + run * run)

@@ -1,19 +1,26 @@
 """Rodas5P (Steinebach 2023), a linearly implicit method of order 5(4) for stiff systems, with the exact Jacobian.
 
-Its linear systems are solved without pivoting, which lanes could not share. A short enough step makes the matrix
-diagonally dominant, so a breakdown only costs a rejected step.
+Its linear systems are sparse (`jacobian.py`, `sparse.py`), and are solved without pivoting. A short enough step makes
+the matrix diagonally dominant, so a breakdown only costs a rejected step.
 """
 
+import operator
 from collections.abc import Iterator, Sequence
+from functools import reduce
+
+import numpy as np
 
 from pulsevax.engine.expressions import ExpressionWriter
+from pulsevax.engine.functions import containing
+from pulsevax.engine.jacobian import Jacobian
 from pulsevax.engine.lanes import Cells, Lanes, time_epsilon
 from pulsevax.engine.method import Method, RateFunction
+from pulsevax.engine.sparse import SparseLU
 from pulsevax.engine.staged import Int, Real
-from pulsevax.model.algebra import add, apply, gradients, mul
-from pulsevax.model.clock import read_inside
-from pulsevax.model.expr import ZERO, Dwelling, Expr, Lagged, State, Time, reads_past, walk
+from pulsevax.model.arrays import Product, sizes_of
+from pulsevax.model.expr import State, Time, reads_past, walk
 from pulsevax.model.system import System
+from pulsevax.numerics.arrays import Ints
 
 GAMMA = 0.21193756319429014
 TIMES = (0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1)
@@ -49,87 +56,57 @@ DENSE = (
     (11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643, -52.072871366152654,
      -59.78993625266729, -0.15582684282751913, 4.883087185713722),
 )  # fmt: skip
-DIFFERENCE_STEP = (
-    1 / 64
-)  # of the step: the spacing for the derivative in time, which includes the motion of lagged values
-UNROLLED = 5  # states; elimination is written out up to this size, as its code grows with the cube
+DIFFERENCE_STEP = 1 / 64  # of the step: the spacing for the derivative in time, which moves lagged values too
 
 
 class Rodas(Method):
     """The method that a run switches to once it proves stiff. Pulses, lags and kernels work as with the others.
 
-    The Jacobian is symbolic and dense. It covers the present states only, so a stiff term that acts through a short lag
-    still limits the step.
+    The Jacobian covers the present states only, so a stiff term that acts through a short lag still limits the step.
     """
 
     noise = 2e-13
 
     def __init__(self, lanes: Lanes, writer: ExpressionWriter, system: System) -> None:
         super().__init__(lanes)
-        self._writer, self._n = writer, lanes.states
-        self._k = [lanes.cells(self._n) for _ in TIMES]
-        self._matrix = lanes.cells(self._n**2)
+        self._writer = writer
+        self._k = [lanes.cells(lanes.states) for _ in TIMES]
         timed = any(isinstance(node, Time) or reads_past(node) for node in walk(system.rates))
-        self._time_derivative = lanes.cells(self._n) if timed else None
-        self._jacobian: dict[int, Expr] = {}
-        for row, gradient in enumerate(gradients(read_inside(system.rates))):
-            for leaf, slope in gradient.items():
-                state = leaf.operand if isinstance(leaf, Lagged) else leaf
-                if isinstance(leaf, Dwelling):  # it is in proportion to exp(-exposure)
-                    state, slope = leaf.sojourn.exposure, apply("neg", mul(slope, leaf))
-                if isinstance(state, State):
-                    place = row * self._n + system.position[state.name]
-                    present = apply("if", leaf.lag, ZERO, slope) if isinstance(leaf, Lagged) else slope
-                    self._jacobian[place] = add(self._jacobian.get(place, ZERO), present)
-        self._solve = lanes.code.function(self._write_solve, [(Int, 1)], inline=self._n <= UNROLLED)
+        self._time_derivative = lanes.cells(lanes.states) if timed else None
+        self._jacobian = jacobian = Jacobian(system)
+        self._matrix = SparseLU(lanes, jacobian.size, jacobian.entries.rows, jacobian.entries.columns)
+        self._solve = lanes.code.function(
+            lambda slot: self._matrix.solve(Cells(lanes, slot), lanes.states), [(Int, 1)], inline=lanes.states <= 4
+        )
+        algebra = self._matrix.work(len(TIMES)) + jacobian.entries.factors.size
+        self.cost = (len(TIMES) + 1 + 4 * timed + algebra / _work_of_a_stage(lanes, system)) / 6
 
-    def _range(self, start: Int | int, stop: Int | int) -> Iterator[Int | int]:
-        """A loop over these indices, written out if the system is small."""
-        if self._n <= UNROLLED and isinstance(start, int) and isinstance(stop, int):
-            yield from range(start, stop)
-        else:
-            with self._lanes.code.count(start, stop) as i:
-                yield i
+    def _lines(self, table: Ints) -> Iterator[Sequence[Int | int]]:
+        """A loop over the lines of a table of indices, which is written out if the matrix is."""
+        if self._matrix.written_out:
+            yield from table.tolist()
+            return
+        stored, length = self._lanes.table(table.ravel()), table.shape[1]
+        with self._lanes.code.count(0, len(table)) as line:
+            yield [stored[line * length + k] for k in range(length)]
 
     def _factorise(self, h: Real) -> None:
-        """Factorise 1/(gamma h) - J as L and U in place, with the reciprocals of the pivots on the diagonal."""
-        lanes, n, w = self._lanes, self._n, self._matrix
-        t = lanes.t.get()
-        slopes = self._writer.at(list(self._jacobian.values()), t, t + time_epsilon(t, h), lanes.y)
-        for i in self._range(0, n):
-            for j in self._range(0, n):
-                w[i * n + j] = 0
-        for place, slope in zip(self._jacobian, slopes, strict=True):
-            w[place] = (abs(slope) < 1e300).choose(-slope, 0)  # a root of zero has no slope; the error control copes
-        diagonal = 1 / (GAMMA * h)
-        for k in self._range(0, n):
-            w[k * n + k] = pivot = 1 / (w[k * n + k] + diagonal)
-            for i in self._range(k + 1, n):
-                w[i * n + k] = factor = w[i * n + k] * pivot
-                if n <= UNROLLED:
-                    self._eliminate(i, k, factor)
-                else:
-                    with lanes.code.when(~factor.equals(0)):
-                        self._eliminate(i, k, factor)
-
-    def _eliminate(self, i: Int | int, k: Int | int, factor: Real) -> None:
-        for j in self._range(k + 1, self._n):
-            self._matrix[i * self._n + j] -= factor * self._matrix[k * self._n + j]
-
-    def _write_solve(self, slot: Int) -> None:
-        """Solve with those factors, in place, for the right-hand side that starts at this slot."""
-        x, n, w = Cells(self._lanes, slot), self._n, self._matrix
-        for i in self._range(1, n):
-            total = self._lanes.local(x[i])
-            for j in self._range(0, i):
-                total.set(total.get() - w[i * n + j] * x[j])
-            x[i] = total.get()
-        for back in self._range(0, n):
-            i = back * -1 + (n - 1)
-            total = self._lanes.local(x[i])
-            for j in self._range(i + 1, n):
-                total.set(total.get() - w[i * n + j] * x[j])
-            x[i] = total.get() * w[i * n + i]
+        """Factorise 1/(gamma h) - J. The unknowns that are sums have 1 on the diagonal instead."""
+        lanes, jacobian, matrix = self._lanes, self._jacobian, self._matrix
+        slopes, t = lanes.cells(jacobian.elements), lanes.t.get()
+        targets = [Cells(lanes, slopes.slot + places.start) for places in jacobian.slopes.values()]
+        inside = t + time_epsilon(t, h)
+        self._writer.store(list(jacobian.slopes), targets, inside, lanes.y, inside)
+        for place in lanes.each(range(matrix.length), wide=True):
+            matrix.values[place] = 0
+        for places, value in zip(np.split(matrix.diagonal, [lanes.states]), (1 / (GAMMA * h), 1), strict=True):
+            for (place,) in self._lines(places[:, None]):
+                matrix.values[place] = value
+        for place, *factors in self._lines(np.column_stack([matrix.places, jacobian.entries.factors])):
+            entry = reduce(operator.mul, [slopes[k] for k in factors or [0]])
+            # A root of zero has no slope; the error control copes.
+            matrix.values[place] -= (abs(entry) < 1e300).choose(entry, 0)
+        matrix.factorise()
 
     def attempt(self, h: Real, rates: RateFunction) -> None:
         lanes, k, df_dt, per_step = self._lanes, self._k, self._time_derivative, 1 / h
@@ -137,20 +114,20 @@ class Rodas(Method):
         if df_dt:  # h times the derivative, by a one-sided difference of third order
             for j in range(4):
                 rates(h, j * DIFFERENCE_STEP, lanes.y, k[j])
-            for i in lanes.each():
+            for i in lanes.each(wide=True):
                 one, two, three = (k[j][i] - k[0][i] for j in (1, 2, 3))
                 df_dt[i] = (18 * one - 9 * two + 2 * three) * (1 / 6 / DIFFERENCE_STEP)
         for stage, fraction in enumerate(TIMES):
             if stage:
-                for i in lanes.each():
+                for i in lanes.each(wide=True):
                     self.new[i] = lanes.y[i] + self._mix(A[stage], i)
-                rates(h, fraction, self.new, k[stage])
-            for i in lanes.each():
-                side = k[stage][i] + per_step * self._mix(C[stage], i) if stage else self.slope[i]
+                rates(h, fraction, self.new, self.new_slope)
+            for i in lanes.each(wide=True):
+                side = self.new_slope[i] + per_step * self._mix(C[stage], i) if stage else self.slope[i]
                 k[stage][i] = side + TIME_WEIGHTS[stage] * df_dt[i] if df_dt and TIME_WEIGHTS[stage] else side
             self._solve(k[stage].slot)
-        for i in lanes.each():
-            self.new[i] += k[-1][i]
+        for i in lanes.each(wide=True):
+            self.new[i] = lanes.y[i] + self._mix((*A[-1], 1), i)
         rates(h, 1, self.new, self.new_slope)
 
     def error(self, h: Real, i: Int | int) -> Real:
@@ -160,3 +137,11 @@ class Rodas(Method):
         y = self._lanes.y[i]
         a, b, c = (self._mix(weights, i) for weights in DENSE)
         return [y, self.new[i] - y + a, b - a, c - b, -c]
+
+
+def _work_of_a_stage(lanes: Lanes, system: System) -> float:
+    """About how many operations it takes to evaluate the rates, and to add them into a stage."""
+    varying = containing(system.rates, lambda node: isinstance(node, State | Time))
+    sizes = sizes_of([node.matrix if isinstance(node, Product) else node for node in varying], system.sizes)
+    at_once = lanes.register if lanes.width == 1 else 1
+    return sum(max(size / at_once, 1) for size in [*sizes, 4 * lanes.states]) / 2  # a product and a sum are one

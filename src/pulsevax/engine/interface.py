@@ -6,7 +6,8 @@ from typing import Literal
 
 from pulsevax.model.expr import Expr, Param
 
-POINTERS = ("work", "control", "inputs", "results", "ring", "times", "rows")  # the arrays that the loop is called with
+# The arrays that the loop is called with. All hold doubles, but for the last, which holds 32-bit integers.
+POINTERS = ("work", "control", "inputs", "results", "ring", "times", "rows", "tables")
 REPORT = ("status", "t", "steps", "unsure")  # what each run leaves in its row of results, before its observables
 TIME_UNIT = Param("the unit of output times")  # 1 unless a run's values give another; it scales the end too
 SAME_TIME = 1e-13  # times that differ by less than this share are one: a few hundred roundings
@@ -38,7 +39,7 @@ class Status(IntEnum):
     STEP_TOO_SMALL = 4  # as at a blow-up, a singularity or a rate that is not a number
     TOO_MANY_STEPS = 5
     ENDLESS = 6  # a pulse on a condition keeps firing
-    STIFF = 7  # the run is being handed to the implicit method; no finished job reports this
+    STIFF = 7  # the run is being handed to the implicit method, or back from it; no finished job reports this
 
 
 @dataclass(frozen=True)

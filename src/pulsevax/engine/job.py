@@ -2,9 +2,11 @@
 
 import math
 import time
-from typing import TYPE_CHECKING, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulsevax.engine.interface import POINTERS, REPORT, Control, Status
 from pulsevax.errors import ComputationError
@@ -24,29 +26,30 @@ STATUS, TIME, STEPS = map(REPORT.index, ("status", "t", "steps"))
 
 
 class Job:
-    """Runs of one program from t = 0 to `until`, one for each row of `inputs`.
+    """Runs of one program from t = 0 to `until`, one for each row of the inputs that `inputs_of` gives for it.
 
     The job owns every array that the machine code touches, so jobs of one program can work in different threads.
     Each run leaves a row in `results` when it ends (REPORT, then its observables), and writes a row of `output` (the
     time, then the states) at each of the rising `times`. With `every_step`, a single run also writes one after each
     step and on both sides of each pulse. A run that fails raises nothing, and leaves its status.
 
-    Runs that prove stiff are finished by the implicit method. With `max_steps`, a run that needs more steps than that
-    from either method ends as TOO_MANY_STEPS.
+    Runs that prove stiff go on with the implicit method, which is another program. With `max_steps`, a run that needs
+    more steps than that from either method ends as TOO_MANY_STEPS.
     """
 
     def __init__(
         self,
         program: "Program",
-        inputs: Floats,
+        inputs_of: Callable[["Program"], Floats],
         until: float,
         rtol: float,
         times: Floats,
         every_step: bool = False,
         max_steps: float | None = None,
     ) -> None:
-        self.program = program
-        self._inputs, self._max_steps = inputs, max_steps
+        self.program = self._first_program = program
+        self._inputs = inputs = inputs_of(program)
+        self._inputs_of, self._max_steps = inputs_of, max_steps
         self._times = np.append(times, np.inf)
         spare = FIRST_SPARE_ROWS if every_step else 0
         self.output = _allocate((len(inputs) * len(times) + spare, 1 + program.columns), "output")
@@ -58,7 +61,7 @@ class Job:
         control[Control.POINTS], control[Control.INPUTS] = inputs.shape
         control[Control.TIMES], control[Control.SPARE_ROWS] = len(times), spare
         self._budget = float(program.first_budget)
-        self._addressed: list[Floats | None] = [None] * len(POINTERS)
+        self._addressed: list[NDArray[Any] | None] = [None] * len(POINTERS)
         self._addresses = [0] * len(POINTERS)
         # For a single run: the times at which each pulse on a condition has fired, by its place among the jumps.
         watched = [k for k in range(len(program.system.jumps)) if f"firings {k}" in program.slots]
@@ -79,14 +82,14 @@ class Job:
         control[Control.BUDGET], control[Control.CAPACITY] = steps or self._budget, self._ring.shape[1]
         arrays = (self._work, control, self._inputs, self.results, self._ring, self._times, self.output)
         began = time.perf_counter()
-        for k, array in enumerate(arrays):
+        for k, array in enumerate((*arrays, self.program.tables)):
             if array is not self._addressed[k]:  # asking for an address costs as much as many steps
                 self._addressed[k], self._addresses[k] = array, array.ctypes.data
         self.program.advance(*self._addresses)
         for k, log in self.firings.items():
             count, last = self.cells(f"firings {k}")
             log += [float(last)] * (int(count) - len(log))
-        if control[Control.FINISHED] and not self._switch_to_implicit():
+        if control[Control.FINISHED] and not self._change_method():
             return True
         if control[Control.RING_FULL]:
             self._grow_ring()
@@ -105,23 +108,25 @@ class Job:
                 status[(status == Status.RUNNING) & (steps > limit)] = Status.TOO_MANY_STEPS
         return self
 
-    def _switch_to_implicit(self) -> bool:
-        """Give the runs that proved stiff to the implicit method, and return whether this job itself goes on."""
+    def _change_method(self) -> bool:
+        """Give the runs that ask for it to the other method, and return whether this job itself goes on."""
         (stiff,) = (self.results[:, STATUS] == Status.STIFF.value).nonzero()
         if not len(stiff):
             return False
-        program, control = self.program.stiff, self._control
+        program, control = self._first_program if self.program.implicit else self.program.stiff, self._control
         if program.width == len(self.results) == 1 and not self._max_steps:
-            work = _workspace(program)
+            work, self._inputs = _workspace(program), self._inputs_of(program)
             work[: program.shared_size] = self._work[: program.shared_size]
             work[program.input_slots, 0] = self._inputs[0, program.listed :]
             self.program, self._work = program, work
             self.cells("status")[0], self.results[0, STATUS], control[Control.FINISHED] = Status.RUNNING.value, 0, 0
-            self._budget = max(1.0, min(self._budget, program.first_budget) / program.size**0.5)
+            self.cells("arrived")[0] = 1  # the methods may stop at different times
+            self._budget = float(program.first_budget)
             return True
         # Lanes have been refilled since, so these runs start again, and so does the count of their steps.
-        until, rtol = control[Control.UNTIL], control[Control.RTOL]
-        again = Job(program, self._inputs[stiff], until, rtol, self._times[:-1], max_steps=self._max_steps).finish()
+        until, rtol, times = control[Control.UNTIL], control[Control.RTOL], self._times[:-1]
+        again = Job(program, lambda p: self._inputs_of(p)[stiff], until, rtol, times, max_steps=self._max_steps)
+        again.finish()
         self.results[stiff] = again.results
         self.output.reshape(len(self.results), -1)[stiff] = again.output.reshape(len(stiff), -1)
         return False

@@ -9,12 +9,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 
-from pulsevax.engine.functions import STAGED
+import numpy as np
+
 from pulsevax.engine.interface import POINTERS, SAME_TIME, Control, Status
 from pulsevax.engine.machine import register_width
 from pulsevax.engine.staged import Code, Int, Local, Mask, Real
-from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import Expr, Number
+from pulsevax.numerics.arrays import Ints
 
 UNROLLED = 8  # with more states than this, loops over them stay loops, which keeps compiling quick
 
@@ -67,6 +68,17 @@ class Cells:
         self.cell(i).set(value)
 
 
+@dataclass(frozen=True)
+class IndexTable:
+    """Whole numbers that the code reads by index. They are data beside the code, and so cost no time to compile."""
+
+    code: Code
+    first: int
+
+    def __getitem__(self, i: Int | int) -> Int:
+        return self.code.load_index("tables", i + self.first)
+
+
 class Lanes:
     """Lays out the workspace, and writes the loops over states and over lanes.
 
@@ -74,8 +86,7 @@ class Lanes:
     `inputs` are final only afterwards. Code acts on all lanes at once, except within `one_by_one`.
     """
 
-    def __init__(self, width: int, states: int, inputs: Sequence[Expr] | None = None) -> None:
-        """With `inputs`, those are the only constants that runs bring, and any other is worked out from them."""
+    def __init__(self, width: int, states: int) -> None:
         self.code = Code(POINTERS)
         self.width = width
         self.states = states
@@ -91,7 +102,7 @@ class Lanes:
         self.unit, self.until = self.cell(), self.cell("until")
         self.y, self.slope = self.cells(states, "y"), self.cells(states, "slope")
         self.tallies: list[int] = []  # the states that only keep the books of stays, and are no part of the solution
-        self._given = inputs
+        self.tables = np.empty(0, dtype=np.int32)  # the numbers of every `IndexTable`
 
     @property
     def present_width(self) -> int:
@@ -105,6 +116,16 @@ class Lanes:
             self.slots[name] = slice(first, self.size)
         return Cells(self, first)
 
+    def aligned(self, count: int) -> Cells:
+        """Reserve consecutive cells that begin on a multiple of a register's length."""
+        self.size += -self.size % self.register
+        return self.cells(count)
+
+    def table(self, numbers: Sequence[int] | Ints) -> IndexTable:
+        """Keep these numbers where the code can read them."""
+        first, self.tables = len(self.tables), np.append(self.tables, np.asarray(numbers, dtype=np.int32))
+        return IndexTable(self.code, first)
+
     def cell(self, name: str = "") -> Cell:
         return self.cells(1, name).cell(0)
 
@@ -112,11 +133,6 @@ class Lanes:
         """The value of an expression of parameters alone. It becomes an input, which Python works out for each run."""
         if isinstance(expression, Number):
             return self.code.real(expression.value)
-        if self._given is not None and not self.inputs:
-            self.inputs = {given: self.size + k for k, given in enumerate(self._given)}
-            self.size += len(self.inputs)
-        if self._given is not None and expression not in self.inputs:
-            return Formulas([expression], self.inputs.__contains__).over(STAGED, self.code.real, self._input)[0]  # type: ignore[no-any-return]
         if expression not in self.inputs:
             self.inputs[expression] = self.size
             self.size += 1

@@ -15,9 +15,9 @@ from pulsevax.engine.explicit import DormandPrince
 from pulsevax.engine.expressions import ExpressionWriter
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import DENSE_TERMS, HistoryBuffer
-from pulsevax.engine.implicit import Rodas
 from pulsevax.engine.interface import REPORT, SAME_TIME, TIME_UNIT, Control, Observable, Status
 from pulsevax.engine.lanes import Cells, Lanes, time_epsilon
+from pulsevax.engine.method import Method
 from pulsevax.engine.narrow import NarrowGuard
 from pulsevax.engine.observables import Observables
 from pulsevax.engine.output import OutputWriter
@@ -29,13 +29,18 @@ from pulsevax.engine.step_size import StepSizeController
 from pulsevax.engine.stops import SMOOTH, DiscontinuityOrders, PropagatedDiscontinuities, ScheduledTrigger, listed
 from pulsevax.model.clock import read_inside
 from pulsevax.model.definition import EndOfStay, When
-from pulsevax.model.expr import Expr, reads_past, state_names, walk
+from pulsevax.model.expr import reads_past, state_names, walk
 from pulsevax.model.memory import memory
 from pulsevax.model.narrow import features_of
 from pulsevax.model.system import System
 
-MOST_STIFF_STATES = 1000  # the implicit method's matrix is dense, so larger systems, and strata as loops, stay explicit
 SMALL = 150  # nodes; larger equations are called rather than copied into each stage, which compiles far sooner
+
+
+def _implicit(lanes: Lanes, writer: ExpressionWriter, system: System) -> Method:
+    from pulsevax.engine.implicit import Rodas  # most runs are not stiff, and start sooner without it
+
+    return Rodas(lanes, writer, system)
 
 
 class Integrator:
@@ -52,15 +57,12 @@ class Integrator:
         width: int,
         columns: int,
         observables: Sequence[Observable],
-        stiff_from: Sequence[Expr] | None,
+        implicit: bool = False,
         few_rows: bool = False,
     ) -> None:
-        """`stiff_from` asks for the implicit method, and lists the inputs of the explicit loop that it takes over.
-
-        With `few_rows`, steps may end on the output times, which frees the choice of method.
-        """
+        """With `few_rows`, steps may end on the output times, which frees the choice of an explicit method."""
         self.system = system
-        self.lanes = lanes = Lanes(width, len(system.labels), stiff_from)
+        self.lanes = lanes = Lanes(width, len(system.labels))
         lanes.tallies = system.places(system.bookkeeping)
         self.memory = memory(expressions := system.expressions + system.conditions + [o.value for o in observables])
         read = state_names(*(node for node in walk(expressions) if reads_past(node)))
@@ -89,14 +91,14 @@ class Integrator:
         self.overlap = OverlapIteration(lanes, self.history, self.error_control) if read else None
         features = features_of(system, True, tuple(o.value for o in observables if o.kind == "peak"))
         self.guard = NarrowGuard(lanes, self.writer, self.history, system, features) if features else None
-        self.stop, self.arrived = lanes.cell(), lanes.cell()
+        self.stop, self.arrived = lanes.cell(), lanes.cell("arrived")
         self.shared_size = lanes.size  # so far both methods have the same cells, and can hand a run over
         looks_inside = (
             (columns and not few_rows) or read or self.conditions or any(o.kind == "peak" for o in observables)
         )
         # Where a rate can jump or bend inside a step, a high order gains nothing and misjudges its error.
         explicit = DormandPrince if looks_inside or features.in_states or features.steps_in_states else DOP853
-        self.method = explicit(lanes) if stiff_from is None else Rodas(lanes, self.writer, system)
+        self.method = _implicit(lanes, self.writer, system) if implicit else explicit(lanes)
         kinds = [(Real, width), (Real, width), (Int, 1), (Int, 1)]
         inline = width > 1 and not (read or system.stratified) and sum(1 for _ in walk(system.rates)) < SMALL
         self._call_rates = lanes.code.function(self._write_rates, kinds, inline=inline)
@@ -291,8 +293,7 @@ class Integrator:
         if self.rows:
             self.rows.within(accepted, end, (lambda i: [method.new[i]]) if isinstance(method, DOP853) else dense)
         self.observables.within(accepted, end - t, dense)
-        if lanes.states <= MOST_STIFF_STATES and not self.system.stratified:
-            self.controller.check_stiffness(method, accepted, h, stop)
+        self.controller.check_stiffness(method, accepted, h, stop)
         if share is not None:
             with lanes.code.when(cut):
                 for i in lanes.each():  # exactly as when the condition was found to hold

@@ -23,11 +23,13 @@ class Method(ABC):
     no pulse or known switch falls inside it.
 
     A subclass sets `order`, the power of h by which its error estimate shrinks, and may raise `noise`, the relative
-    rounding in that estimate, below which the error control asks nothing of it.
+    rounding in that estimate, below which the error control asks nothing of it. Its `cost` is about how long a step
+    takes, in steps of the default method.
     """
 
     order = ORDER
     noise = 1e-15
+    cost = 1.0
     _k: list[Cells]  # the stages
 
     def __init__(self, lanes: Lanes) -> None:
@@ -68,9 +70,10 @@ class Method(ABC):
         loop chooses a method without one only where none of them needs it.
         """
 
-    def stability_limited(self, h: Real) -> Mask | None:
+    def stability_limited(self, size: Callable[[Int | int], Real]) -> Mask | None:
         """The lanes in which stability rather than accuracy limited the last attempt, which is the sign of stiffness.
 
-        A method that stability never limits returns None, and is then not asked again during the run.
+        `size` gives the positive scale against which a state's changes count.
+        A method that stability never limits returns None.
         """
         return None

@@ -37,14 +37,14 @@ class Program:
         columns: int,
         observables: tuple[Observable, ...],
         few_rows: bool = False,
-        stiff_from: list[Expr] | None = None,
+        implicit: bool = False,
     ) -> None:
-        integrator = Integrator(system, width, columns, observables, stiff_from, few_rows)
-        self.implicit, self.shared_size = stiff_from is not None, integrator.shared_size
+        integrator = Integrator(system, width, columns, observables, implicit, few_rows)
+        self.implicit, self.shared_size = implicit, integrator.shared_size
         lanes = integrator.lanes
         self.system, self.width, self.columns, self.observables = system, width, columns, observables
         self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=width > 1)
-        self.size, self.slots = lanes.size, lanes.slots
+        self.size, self.slots, self.tables = lanes.size, lanes.slots, lanes.tables
         self._sizes = [lanes.input_sizes.get(expression, 1) for expression in lanes.inputs]
         firsts = lanes.inputs.values()
         self.input_slots = [slot + k for slot, size in zip(firsts, self._sizes, strict=True) for k in range(size)]
@@ -54,8 +54,8 @@ class Program:
         ]
         averages = any(isinstance(node, Kernel) for node in walk(system.expressions))
         self.first_budget = FEWEST_STEPS if averages else max(FEWEST_STEPS, FIRST_WORK // (width * lanes.states))
-        self._needs = list(lanes.inputs)
-        self._constants = Formulas(self._needs)
+        self.first_budget = max(1, round(self.first_budget / integrator.method.cost))
+        self._constants = Formulas(list(lanes.inputs))
         columns_at, self.listed = listed(integrator.triggers)
         pairs = zip(columns_at, integrator.triggers, strict=True)
         self._lists = [(column, Formulas(trigger.times)) for column, trigger in pairs if isinstance(trigger, At)]
@@ -91,8 +91,8 @@ class Program:
 
     @cached_property
     def stiff(self) -> "Program":
-        """The same program with the implicit method, compiled on first use. It takes the same inputs."""
-        return Program(self.system, self.width, self.columns, self.observables, stiff_from=self._needs)
+        """The same program with the implicit method, compiled on first use."""
+        return Program(self.system, self.width, self.columns, self.observables, implicit=True)
 
 
 @lru_cache(maxsize=32)

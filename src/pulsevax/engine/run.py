@@ -7,6 +7,7 @@ it loads when the first run is built, and not with this module.
 
 import threading
 from collections.abc import Mapping
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class Run(Job):
         # A small system is not worth a second compilation, and its runs are too short to gain much.
         few_rows = system.stratified and len(times) <= FEW_ROWS
         program = _program(system, 1, len(system.labels) if columns is None else columns, observables, few_rows)
-        super().__init__(program, program.inputs(values), until, rtol, times, every_step)
+        super().__init__(program, methodcaller("inputs", dict(values)), until, rtol, times, every_step)
 
     @property
     def status(self) -> Status:
@@ -137,7 +138,8 @@ class Run(Job):
         """
         self.program.rescale(self._work, self._ring, states, factor)
         if values is not None:
-            inputs = self.program.inputs(values)
+            self._inputs_of = methodcaller("inputs", dict(values))
+            inputs = self._inputs_of(self.program)
             self._work[self.program.input_slots, 0] = inputs[0, self.program.listed :]
 
 
@@ -168,8 +170,8 @@ class Batch(Job):
         max_steps: float | None = None,
     ) -> None:
         program = _program(system, width, len(system.labels) if columns is None else columns, observables, few_rows)
-        inputs = program.inputs({TIME_UNIT: time_unit, **values}, count)
-        super().__init__(program, inputs, until, rtol, times, max_steps=max_steps)
+        inputs_of = methodcaller("inputs", {TIME_UNIT: time_unit, **values}, count)
+        super().__init__(program, inputs_of, until, rtol, times, max_steps=max_steps)
 
     @property
     def status(self) -> Floats:

@@ -326,6 +326,11 @@ class Code:
     def load(self, pointer: str, offset: Int | int, width: int = 1) -> Real:
         return self.make(Real, width, f"load {Real.type_of(width)}, ptr {self.address(pointer, offset)}, align 8")
 
+    def load_index(self, pointer: str, offset: Int | int) -> Int:
+        """An element of an array of 32-bit integers."""
+        place = self.emit(f"getelementptr inbounds i32, ptr %{pointer}, {self.integer(offset)}")
+        return self.make(Int, 1, f"sext i32 {self.emit(f'load i32, ptr {place}')} to i64")
+
     def store(self, pointer: str, offset: Int | int, value: Real | float) -> None:
         self.do(f"store {self.real(value)}, ptr {self.address(pointer, offset)}, align 8")
 

@@ -1,6 +1,5 @@
 """The length of each step, and the tests for runs that are stiff or cannot go on."""
 
-import math
 from collections.abc import Sequence
 
 from pulsevax.engine.error_control import ErrorControl
@@ -23,9 +22,10 @@ PROGRESS_STEPS, MOST_STEPS = 1e6, 1e9
 # Crossing a jump can shrink a step to nothing once or twice. More, within this share of the time, is a singularity.
 MOST_STALLS, STALL_SPAN = 3, 1e-9
 FIRST_CHECK, CHECK_GROWTH, LONGEST_GAP = 40, 1.5, 2000  # tests for stiffness grow rarer, since most runs never are
-STIFF_STEPS = 40  # stability-limited steps in a row; fewer may be only a turning point, and there is no way back
+STIFF_STEPS = 40  # stability-limited steps in a row; fewer may be only a turning point
 WORTH_SWITCHING = 10_000  # steps still to come, below which compiling the implicit method does not pay
 STEPS_TO_STOP = 10  # with the next stop nearer than this, longer steps would be of little use
+TRIAL_STEPS = 500  # the implicit method is judged by its progress over so many steps, which outlast a fast transient
 
 
 class StepSizeController:
@@ -37,9 +37,14 @@ class StepSizeController:
         self._checked_steps, self._checked_time = lanes.cell(), lanes.cell()  # when progress was last checked
         self._stalls, self._stalled_at = lanes.cell(), lanes.cell()  # how often steps have lately shrunk to nothing
         self._next_check, self._limited_steps = lanes.cell(), lanes.cell()
+        # The explicit method's progress for each unit of cost when it handed the run over, or 0 if it never had it;
+        # the time at which the implicit method's present trial began; and how many trials it has failed in a row.
+        self._explicit_pace, self._trial_began, self._failures = lanes.cell(), lanes.cell(), lanes.cell()
 
     def reset(self) -> None:
         for cell in (self.steps, self._checked_steps, self._checked_time, self._limited_steps, self._stalled_at):
+            cell.set(0)
+        for cell in (self._explicit_pace, self._trial_began, self._failures):
             cell.set(0)
         self._next_check.set(FIRST_CHECK)
         self.wanted.set(self._lanes.until.get() * FIRST_STEP)
@@ -66,16 +71,33 @@ class StepSizeController:
         """
         lanes, steps = self._lanes, self.steps.get()
         with lanes.code.when(due := accepted & (steps >= self._next_check.get())):
-            if (limited := method.stability_limited(h)) is None:
-                self._next_check.set(math.inf)
+            if (limited := method.stability_limited(lambda i: self._accuracy.scale(i, method.new[i]))) is None:
+                self._judge_implicit(method, due)
                 return
             t = lanes.t.get()
-            limited &= (lanes.until.get() - t > h * max(WORTH_SWITCHING, lanes.states**2)) & (
-                stop - t > STEPS_TO_STOP * h
-            )
+            limited &= (lanes.until.get() - t > WORTH_SWITCHING * h) & (stop - t > STEPS_TO_STOP * h)
             self._limited_steps.set(limited.choose(self._limited_steps.get() + 1, 0), due)
             self._next_check.set((steps * CHECK_GROWTH).min(steps + LONGEST_GAP), due & ~limited)
-            lanes.status.set(Status.STIFF, due & (self._limited_steps.get() >= STIFF_STEPS))
+            stiff = due & (self._limited_steps.get() >= STIFF_STEPS)
+            lanes.status.set(Status.STIFF, stiff)
+            self._explicit_pace.set(h / method.cost, stiff)
+            self._trial_began.set(t, stiff)
+            self._next_check.set(steps + TRIAL_STEPS, stiff)
+
+    def _judge_implicit(self, method: Method, due: Mask) -> None:
+        """End a trial of the implicit method, and hand the run back if its steps are not long enough for their cost.
+
+        The explicit method then keeps the run for as long as the trial took, and longer after each further failure. So
+        neither method can waste much more time than the better one needs.
+        """
+        lanes, t = self._lanes, self._lanes.t.get()
+        spent = TRIAL_STEPS * method.cost
+        failed = due & (t - self._trial_began.get() < spent * self._explicit_pace.get())
+        lanes.status.set(Status.STIFF, failed)
+        self._failures.set(failed.choose(self._failures.get() + 1, 0), due)
+        self._next_check.set(self.steps.get() + failed.choose(spent * self._failures.get(), TRIAL_STEPS), due)
+        self._limited_steps.set(0)
+        self._trial_began.set(t, due)
 
     def resize(self, method: Method, h: Real, norm: Real, accepted: Mask, judged: Mask) -> None:
         """Choose the next step length after an attempt whose squared error was `norm`, and count the attempt.
