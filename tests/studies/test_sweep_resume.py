@@ -13,9 +13,9 @@ from study_models import BLOW_UP
 
 import pulsevax as pv
 from pulsevax.numerics.cancellation import check_cancelled
+from pulsevax.numerics.threads import in_threads
 from pulsevax.studies import checkpoint, task
 from pulsevax.studies.evaluate import evaluate
-from pulsevax.studies.threads import in_threads
 
 UP = pv.parse(BLOW_UP)
 CALL = {"model": UP, "vary": {"c": np.linspace(-6, 1, 16)}, "measure": "final(x)", "until": 2, "resume": "kept"}

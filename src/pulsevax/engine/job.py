@@ -3,15 +3,18 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import closing
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pulsevax.engine.cores import note_time, threads_for
 from pulsevax.engine.interface import POINTERS, REPORT, Control, Status
 from pulsevax.errors import ComputationError
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.cancellation import check_cancelled
+from pulsevax.numerics.threads import in_threads
 
 if TYPE_CHECKING:
     from pulsevax.engine.program import Program
@@ -100,12 +103,34 @@ class Job:
         return False
 
     def finish(self) -> Self:
-        """Advance until every run has ended."""
-        limit = self._max_steps
+        """Advance until every run has ended. Under `sharing_cores`, several threads may do so."""
+        program, runs = self.program, len(self.results)
+        # When a run is given up depends on its neighbours, so a job with a limit on steps is never parted.
+        untouched = not (self._max_steps or self._control[Control.NEXT_POINT])
+        if not untouched or (threads := threads_for(program, runs, program.width)) == 1:
+            return self.finish_alone()
+
+        def finished(part: slice) -> tuple[slice, Job]:
+            def inputs_of(own: "Program") -> Floats:
+                return (self._inputs if own is program else self._inputs_of(own))[part].copy()
+
+            until, rtol = self._control[Control.UNTIL], self._control[Control.RTOL]
+            return part, Job(program, inputs_of, until, rtol, self._times[:-1]).finish_alone()
+
+        with closing(in_threads(finished, [slice(k, None, threads) for k in range(threads)], threads)) as parts:
+            for part, job in parts:
+                self.results[part] = job.results
+                self.output.reshape(runs, -1)[part] = job.output.reshape(len(job.results), -1)
+        return self
+
+    def finish_alone(self) -> Self:
+        """As `finish`, on the calling thread."""
+        limit, began = self._max_steps, time.thread_time()
         while not self.advance(limit and math.ceil(limit / LIMIT_CHECKS)):
             if limit:
                 status, steps = (self._work[self.program.slots[name]] for name in ("status", "steps"))
                 status[(status == Status.RUNNING) & (steps > limit)] = Status.TOO_MANY_STEPS
+        note_time(self._first_program, len(self.results), time.thread_time() - began)
         return self
 
     def _change_method(self) -> bool:
@@ -126,7 +151,7 @@ class Job:
         # Lanes have been refilled since, so these runs start again, and so does the count of their steps.
         until, rtol, times = control[Control.UNTIL], control[Control.RTOL], self._times[:-1]
         again = Job(program, lambda p: self._inputs_of(p)[stiff], until, rtol, times, max_steps=self._max_steps)
-        again.finish()
+        again.finish_alone()
         self.results[stiff] = again.results
         self.output.reshape(len(self.results), -1)[stiff] = again.output.reshape(len(stiff), -1)
         return False

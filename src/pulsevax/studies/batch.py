@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from pulsevax.errors import InputError
+from pulsevax.numerics.threads import in_threads, usable_cores
 from pulsevax.studies.checkpoint import Checkpoint
 from pulsevax.studies.evaluate import Outcomes
 from pulsevax.studies.points import Points
 from pulsevax.studies.progress import Progress
 from pulsevax.studies.task import Task
-from pulsevax.studies.threads import in_threads, usable_cores
 
 Finished = Generator[tuple[int, Outcomes], None, None]  # each chunk's first point and outcomes, in any order
 

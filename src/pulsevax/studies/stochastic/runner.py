@@ -25,10 +25,10 @@ from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, State, state_names
 from pulsevax.model.system import Jump, System
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.threads import in_threads, usable_cores
 from pulsevax.studies.batch import whole
 from pulsevax.studies.progress import Progress
 from pulsevax.studies.stochastic.rewriting import flow_text
-from pulsevax.studies.threads import in_threads, usable_cores
 
 StochasticMethod = Literal["exact", "leap"]
 MOST_RUNS = 10_000_000  # of one trial; it also keeps the streams of different trials apart
