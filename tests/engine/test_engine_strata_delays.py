@@ -64,6 +64,23 @@ TRAFFIC = [
     "pulse cull when sum(E) > 0.15:\n  E[a, farm] = 0.4*E[a, farm] + 0.01\n  E[a, town] += 0.1*E[a, town]",
     "pulse seed at 1.2:\n  E[1, q] = E[1, q] + 0.5*E[1, q]\n  E[0, q] -> R[0]: min(E[0, q], 0.01)",
 ]
+HISTORY = "history I[a, q] = 0.01*(1 + if(t < -0.1, a, 0))*exp(a*t)"
+LAGS = [
+    {"force": "force[a](t - tau)", "season": "(1 + 0.3*cos(2*pi*t))"},
+    {"force": "force[a](t - wait[a])", "season": "(1 + 0.3*cos(2*pi*t))"},
+    {"force": "beta/3*(I[a, q](t - wait[a]) + I[0, farm](t - 2*tau))", "recovery": PLAIN["recovery"] + "\n" + HISTORY},
+    {"force": "beta/9*delayed(sum(I), fixed(0.1*a))", "season": "if(t < 1.3, 1, 0.5)"},
+    {"force": "delayed(force[a], gamma(shape=12, mean=tau))"},
+    {"force": "delayed(force[a](t - tau), gamma(shape=1 + a, mean=wait[a]))"},
+    {"force": "beta/9*delayed(sum(I), exponential(mean=tau))", "latency": "E -> I after 0.2"},
+]
+COMPANIONS = [
+    "pulse cull when sum(I[a, town](t - wait[a]) for a in age) > 0.04:\n  I[a, q] = I[a, q]/2",
+    "pulse recall at 0.15, 1.9:\n  R[a] -> S[a, town]: 0.1*N[a](t - wait[a])",
+    "R[a] -> S[a, farm]: if(I[a, farm](t - tau) > 0.02, 0.5, 0.1)*R[a]",
+    "R[a] -> S[a, town]: if(t > 1 + wait[a], 1, 0)*(1 + sin(2*pi*(t - wait[a])))*R[a]",
+    "S[a, town] -> R[a]: 0.1*delayed(S[a, town], gamma(shape=2, mean=1))",
+]
 
 
 def ages(count=3, **features):
@@ -98,8 +115,8 @@ def lines_of_code(model):
     return str(Integrator(system, 1, len(system.labels), ()).lanes.code).count("\n")
 
 
-@pytest.mark.parametrize("features", drawn(STAYS, TRAFFIC, 2))
-def test_stages_agree_with_the_model_written_out(features):
+@pytest.mark.parametrize("features", drawn(STAYS, TRAFFIC, 2) + drawn(LAGS, COMPANIONS, 1))
+def test_loops_agree_with_the_model_written_out(features):
     looped, written = both_ways(ages(**features), np.linspace(0, 2.5, 6))
     np.testing.assert_allclose(looped, written, rtol=1e-6, atol=1e-11)
 
@@ -126,14 +143,24 @@ def test_a_state_that_is_infected_in_only_some_strata_has_its_threshold():
     assert pytest.approx(6) == pv.analyze(model).R0
 
 
-@pytest.mark.parametrize("features", STAYS[:2])
+@pytest.mark.parametrize("features", [STAYS[1], LAGS[1], LAGS[4]])
 def test_the_code_does_not_grow_with_the_strata(features):
     assert lines_of_code(ages(96, **features)) < 1.05 * lines_of_code(ages(32, **features))
 
 
-@pytest.mark.parametrize("features", [STAYS[0] | {"more": "R[a] -> S[a, town] after gamma(shape=3, mean=2)"}])
+@pytest.mark.parametrize(
+    "features", [STAYS[0] | {"more": "R[a] -> S[a, town] after gamma(shape=3, mean=2)"}, *LAGS[:2], LAGS[4]]
+)
 def test_runs_of_the_loops_give_the_threshold_of_collocation(features):
-    model = ages(**features)
+    model = ages(4, **features)
     by_runs, collocated = Invasion(model, by_runs=True), Invasion(model, by_runs=False)
     assert by_runs.linear.system.stratified
     assert pytest.approx(collocated.R0, rel=1e-5) == by_runs.R0
+
+
+@pytest.mark.parametrize("count", [2, 30])
+def test_a_named_quantity_keeps_its_lag_in_a_model_with_strata(count):
+    """While the lags read the constant history, each state falls in a straight line."""
+    text = f"index k = 1..{count}\nstate x[k] = 1, y = 1\nf[j in k] = 2*x[j]\ng = 3*y\n"
+    found = pv.simulate(pv.parse(text + "x[j]' = -f[j](t - 1)\ny' = -delayed(g, fixed(1))"), times=[0.25])
+    assert (found["x[2]"][0], found["y"][0]) == pytest.approx((0.5, 0.25))

@@ -34,7 +34,7 @@ def evaluate(model, definition, root, t=0.0):
             case Product(_, _, rows):
                 return inner[0].reshape(rows, -1) @ inner[1]
             case Lagged():
-                return inner[0] * np.exp(-inner[1].item())
+                return inner[0] * np.exp(-inner[1])
             case Apply(op):
                 return NUMPY[op](*inner)
         return np.array([t if node is TIME else values[node]])

@@ -9,6 +9,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 from pulsevax.engine.functions import STAGED, containing, floor, power, series_at
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
+from pulsevax.engine.lags import LagReader
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.powers import as_products, constant_power
 from pulsevax.engine.staged import Local, Mask, Real
@@ -18,7 +19,7 @@ from pulsevax.model.algebra import shift, substitute, total
 from pulsevax.model.arrays import Series, sizes_of
 from pulsevax.model.clock import INSIDE, read_clock, read_inside
 from pulsevax.model.definition import At, Every
-from pulsevax.model.evaluate import Formulas
+from pulsevax.model.evaluate import Formulas, Operations
 from pulsevax.model.expr import (
     TIME,
     ZERO,
@@ -72,6 +73,7 @@ class ExpressionWriter:
         self._lanes = lanes
         self._history = history
         self._system = system
+        self._lags = LagReader(history, system, self._write_formula)
         self.stays = {s: RunningStay(history, system, s, self._density(s.duration)) for s in system.sojourns}
 
     def _density(self, duration: Expr) -> Callable[[Real], Real] | None:
@@ -82,9 +84,9 @@ class ExpressionWriter:
     def at(self, roots: Sequence[Expr], t: Real, inside: Real, y: Cells, key: Real | None = None) -> list[Real]:
         """The values at time `t` in state `y`. Where the history has a jump, it is read on the side of `key`."""
         lanes = self._lanes
-        if self._system.stratified:
-            return list(map(self._arrays(roots, t, inside, y).number, roots))
         key = inside if key is None else key
+        if self._system.stratified:
+            return list(map(self._arrays(roots, t, inside, y, key).number, roots))
         cursors = {lag: Cursor(self._history, states) for lag, states in lags_read(roots, self._system, False).items()}
         for lag, cursor in cursors.items():
             cursor.seek(key - lanes.constant(lag))
@@ -95,13 +97,16 @@ class ExpressionWriter:
             earlier = self._history_at(cursors[lag], state, t - lanes.constant(lag), key - lanes.constant(lag))
             return (lanes.constant(lag) > t * SAME_TIME).choose(earlier, y[state])
 
+        ends = {node: cells[0] for node, cells in self._ending(roots, t, key, y).items()}
+        return self._values(roots, {TIME: t, INSIDE: inside, **ends}, read)
+
+    def _ending(self, roots: Sequence[Expr], t: Real, key: Real, y: Cells) -> dict[Expr, Cells]:
+        """The cells that hold each term for those whose stays end."""
         ending = [node for node in walk(roots, reads_past) if isinstance(node, Dwelling)]
         flowing = dict.fromkeys(node.sojourn for node in ending if node.kind == "leaving")
         outflows = {sojourn: self.stays[sojourn].leaving(t, key, y) for sojourn in flowing}
-        ends: dict[Expr, Real] = {
-            n: (outflows[n.sojourn] if n.kind == "leaving" else self.stays[n.sojourn].due)[n.stratum] for n in ending
-        }
-        return self._values(roots, {TIME: t, INSIDE: inside, **ends}, read)
+        whole = {n: outflows[n.sojourn] if n.kind == "leaving" else self.stays[n.sojourn].due for n in ending}
+        return {node: Cells(self._lanes, cells.slot + node.stratum) for node, cells in whole.items()}
 
     def fill(
         self, roots: Mapping[str, Expr], target: Cells, t: Real, inside: Real, y: Cells, key: Real | None = None
@@ -112,7 +117,7 @@ class ExpressionWriter:
             for name, value in zip(roots, self.at(expressions, t, inside, y, key), strict=True):
                 target[system.offset[name]] = value
             return
-        arrays = self._arrays(expressions, t, inside, y)
+        arrays = self._arrays(expressions, t, inside, y, inside if key is None else key)
         for size in sorted({system.sizes[name] for name in roots}):
             names = [name for name in roots if system.sizes[name] == size]
             places = [Cells(self._lanes, target.slot + system.offset[name]) for name in names]
@@ -124,17 +129,29 @@ class ExpressionWriter:
             for target, value in zip(targets, self.at(roots, t, t, y, key), strict=True):
                 target[0] = value
             return
-        arrays = self._arrays(roots, t, t, y)
+        arrays = self._arrays(roots, t, t, y, key)
         for root, target, size in zip(roots, targets, sizes_of(roots, self._system.sizes), strict=True):
             arrays.fill([root], [target], size)
 
-    def _arrays(self, roots: Sequence[Expr], t: Real, inside: Real, y: Cells) -> ArrayWriter:
+    def _arrays(self, roots: Sequence[Expr], t: Real, inside: Real, y: Cells, key: Real) -> ArrayWriter:
+        """What evaluates these expressions over strata. The code that reads their past is written here."""
+        lagged = [node for node in walk(roots, reads_past) if isinstance(node, Lagged)]
+        pasts = self._lags.read(lagged, t, key, y) | self._ending(roots, t, key, y)
+        return self._arrays_given(roots, {TIME: t, INSIDE: inside}, y, pasts)
+
+    def _arrays_given(
+        self, roots: Sequence[Expr], numbers: Mapping[Expr, Real], y: Cells, pasts: Mapping[Expr, Cells]
+    ) -> ArrayWriter:
         offsets = [self._system.offset[name] for name in self._system.names]
 
         def single(root: Expr, drawn: Mapping[Expr, Real]) -> Real:
-            return self._values([root], {TIME: t, INSIDE: inside, **drawn}, lambda state, _: y[offsets[state]])[0]
+            return self._values([root], {**numbers, **drawn}, lambda state, _: y[offsets[state]])[0]
 
-        return ArrayWriter(self._lanes, self._system, roots, _varying(roots), y, single)
+        operations: Operations = {**STAGED, Series: self._series_at}
+        return ArrayWriter(self._lanes, self._system, roots, _varying(roots), y, single, operations, pasts)
+
+    def _write_formula(self, root: Expr, target: Cells, count: int, t: Real, inside: Real) -> None:
+        self._arrays_given([root], {TIME: t, INSIDE: inside}, self._lanes.y, {}).fill([root], [target], count)
 
     def _series_at(self, node: Series, time: Real) -> Real:
         return series_at(node, time) if time.width == 1 else self._in_turn(partial(series_at, node), time)
@@ -146,6 +163,8 @@ class ExpressionWriter:
 
         def leaf(node: Expr) -> Real:
             match node:
+                case _ if node in given:
+                    return given[node]
                 case State(name) if read:
                     return read(self._system.position[name], ZERO)
                 case Lagged(State(name), lag) if read:
@@ -153,7 +172,7 @@ class ExpressionWriter:
                 case Delayed():
                     return self._average(node, given[TIME])
             if node in varying:
-                return given[node] if node in given else self._lanes.extents[node][0][0]
+                return self._lanes.extents[node][0][0]
             constants[value := self._lanes.constant(node)] = node
             return value
 

@@ -1,17 +1,23 @@
 """The history of a run, which lags and kernels read: a ring buffer of step polynomials for each lane."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.interface import SAME_TIME, Control
-from pulsevax.engine.lanes import Lanes
+from pulsevax.engine.lanes import Cells, Lanes, VectorIndex
 from pulsevax.engine.method import DenseOutput
 from pulsevax.engine.staged import Int, Local, Mask, Real
 
 # The fields of a record. Marks, the times at which a derivative jumps, share the ring but have their own count.
 MARK_TIME, MARK_ORDER, START, END, INVERSE_LENGTH, COEFFICIENTS = range(6)
 DENSE_TERMS = 5  # coefficients in a step's polynomial, which is quartic
+UNROLLED_FIELDS = 64  # a record with more is copied by a loop
+
+
+def _width(lanes: Lanes, i: Int | int) -> int:
+    """How many consecutive numbers an index stands for."""
+    return lanes.register if isinstance(i, VectorIndex) else 1
 
 
 class HistoryBuffer:
@@ -21,10 +27,16 @@ class HistoryBuffer:
     which enlarges the ring. The history before t = 0 is a formula, and is not stored.
     """
 
-    def __init__(self, lanes: Lanes, stored: Sequence[int]) -> None:
-        self.lanes = lanes
-        self.stored = list(stored)  # the states whose history is read
-        self.record_size = COEFFICIENTS + DENSE_TERMS * len(stored)
+    def __init__(self, lanes: Lanes, stored: Sequence[Sequence[int]]) -> None:
+        """`stored` has the places of each state whose history is read: one, or those of all its strata."""
+        self.lanes, self._states = lanes, stored
+        self.stored = [place for state in stored for place in state]
+        self.record_size = COEFFICIENTS + DENSE_TERMS * len(self.stored)
+        self._fields: dict[int, range] = {}
+        for state in stored:
+            first = COEFFICIENTS + DENSE_TERMS * len(self._fields)
+            for k, place in enumerate(state):
+                self._fields[place] = range(first + k, first + DENSE_TERMS * len(state), len(state))
         self.count = lanes.cell("records")  # of accepted steps
         self.top = lanes.cell()  # the last record that may be read; it is extended as far ahead as needed
         self.cursors: list[Cursor] = []
@@ -35,8 +47,8 @@ class HistoryBuffer:
         return (lane * capacity + (index & (capacity - 1))) * self.record_size
 
     def field(self, state: int, term: int) -> int:
-        """Where a record holds this coefficient of the state at this place."""
-        return COEFFICIENTS + DENSE_TERMS * self.stored.index(state) + term
+        """Where a record holds this coefficient of the state at this place. That of the next stratum follows it."""
+        return self._fields[state][term]
 
     def read(self, record: Int, field: Int | int) -> Real:
         return self.lanes.code.load("ring", record + field)
@@ -44,16 +56,41 @@ class HistoryBuffer:
     def write(self, chosen: Mask, end: Real, dense: DenseOutput) -> None:
         """Store the polynomials of the step from t to `end` as the next record, without counting it yet."""
         lanes, code = self.lanes, self.lanes.code
-        fields = [lanes.t.get(), end, 1 / (end - lanes.t.get())]
-        fields += [term for i in self.stored for term in dense(i)]
-        staging = lanes.cells(len(fields)) if lanes.width > 1 else None
+        # Lanes work the fields out together, and each then copies its own. One run writes straight to its record.
+        staging = lanes.cells(self.record_size) if lanes.width > 1 else None
+
+        def fill(put: Callable[[int, Int | int, Real], None]) -> None:
+            for k, value in enumerate([lanes.t.get(), end, 1 / (end - lanes.t.get())]):
+                put(START + k, 0, value)
+            for state in self._states:
+                for i in lanes.each(state, wide=True, unrolled=0):
+                    for term, value in enumerate(dense(i)):
+                        put(self.field(state[0], term) - state[0], i, value)
+
         if staging:
-            for k, value in enumerate(fields):
-                staging[k] = value
+            fill(lambda first, i, value: Cells(lanes, staging.slot + first).cell(i).set(value))
         with lanes.one_by_one(chosen) as lane:
             record = self.record(lane, self.count.get().whole())
-            for k, value in enumerate(fields):
-                code.store("ring", record + (START + k), staging[k] if staging else value)
+            if staging:
+                for k in lanes.each(range(START, self.record_size), unrolled=UNROLLED_FIELDS):
+                    code.store("ring", record + k, staging[k])
+            else:
+                fill(lambda first, i, value: code.store("ring", record + first + i, value.spread(_width(lanes, i))))
+
+    def find(self, lane: Int, time: Real, hint: Real) -> Int:
+        """The number of the lane's record with start < time <= end, or the nearest, searching from `hint` on."""
+        code, top = self.lanes.code, self.top.get()
+        oldest = (self.count.get() + 1 - self.lanes.shared(Control.CAPACITY)).max(0)
+        index = Local(hint.min(top).max(oldest).whole())
+        with code.loop() as onward:
+            i = index.get()
+            onward.leave_if(~((i < top.whole()) & (self.read(self.record(lane, i), END) < time)))
+            index.set(i + 1)
+        with code.loop() as back:
+            i = index.get()
+            back.leave_if(~((i > oldest.whole()) & (self.read(self.record(lane, i), START) >= time)))
+            index.set(i - 1)
+        return index.get()
 
     def commit(self, accepted: Mask, reach: Real) -> None:
         """Count the record, and ask for a larger ring if the next would overwrite one that is still within reach."""
@@ -80,7 +117,7 @@ class Cursor:
     def __init__(self, history: HistoryBuffer, states: Sequence[int]) -> None:
         lanes = history.lanes
         self._history = history
-        self._states = list(states)
+        self._states = {place: k for k, place in enumerate(states)}  # by their places; all the strata of an array
         self.index, self.start, self.end, self._inverse_length = (lanes.cell() for _ in range(4))
         self._terms = lanes.cells(DENSE_TERMS * len(states))
         history.cursors.append(self)
@@ -89,21 +126,12 @@ class Cursor:
         """Move to the record with start < key <= end. Before t = 0 there is none, and `start` is minus infinity."""
         history, lanes, code = self._history, self._history.lanes, self._history.lanes.code
         with lanes.one_by_one(((key > self.end.get()) | (key <= self.start.get())) & lanes.running()) as lane:
-            wanted, top = lanes.mine(key), history.top.get()
+            wanted = lanes.mine(key)
             self.start.set(-math.inf)
             self.end.set(0)
             with code.when(wanted > 0):
-                oldest = (history.count.get() + 1 - lanes.shared(Control.CAPACITY)).max(0)
-                index = Local(self.index.get().min(top).max(oldest).whole())
-                with code.loop() as onward:
-                    i = index.get()
-                    onward.leave_if(~((i < top.whole()) & (history.read(history.record(lane, i), END) < wanted)))
-                    index.set(i + 1)
-                with code.loop() as back:
-                    i = index.get()
-                    back.leave_if(~((i > oldest.whole()) & (history.read(history.record(lane, i), START) >= wanted)))
-                    index.set(i - 1)
-                self._copy(history.record(lane, index.get()), index.get().real())
+                index = history.find(lane, wanted, self.index.get())
+                self._copy(history.record(lane, index), index.real())
 
     def _copy(self, record: Int, index: Real) -> None:
         history = self._history
@@ -112,17 +140,27 @@ class Cursor:
         # The step being tried may be rewritten, so a copy of it must never be trusted twice.
         self.end.set((index < history.count.get()).choose(history.read(record, END), -math.inf))
         self._inverse_length.set(history.read(record, INVERSE_LENGTH))
-        for k, state in enumerate(self._states):
-            first = COEFFICIENTS + DENSE_TERMS * history.stored.index(state)
-            for term in range(DENSE_TERMS):
-                self._terms[DENSE_TERMS * k + term] = history.read(record, first + term)
+        lanes, runs = history.lanes, list[list[int]]()  # of states whose fields follow one another
+        for place in self._states:
+            if runs and history.field(place, 0) == history.field(runs[-1][-1], 0) + 1:
+                runs[-1].append(place)
+            else:
+                runs.append([place])
+        for run in runs:
+            for j in lanes.each(range(len(run)), wide=True, unrolled=0):
+                for term in range(DENSE_TERMS):
+                    field = record + history.field(run[0], term) + j
+                    self._term(run[0], term)[j] = lanes.code.load("ring", field, _width(lanes, j))
+
+    def _term(self, state: int, term: int) -> Cells:
+        return Cells(self._history.lanes, self._terms.slot + (term * len(self._states) + self._states[state]))
 
     def slope(self, state: int, time: Real, j: Int | int = 0) -> Real:
-        first, inverse = DENSE_TERMS * self._states.index(state), self._inverse_length.get()
-        terms = [self._terms[j * DENSE_TERMS + first + term] * term for term in range(1, DENSE_TERMS)]
+        """The derivative of `value`."""
+        inverse, terms = self._inverse_length.get(), [self._term(state, k)[j] * k for k in range(1, DENSE_TERMS)]
         return polynomial((time - self.start.get()) * inverse, terms) * inverse
 
     def value(self, state: int, time: Real, j: Int | int = 0) -> Real:
-        first = DENSE_TERMS * self._states.index(state)
+        """The state at this place, or its j-th stratum from there, at a time within the record."""
         fraction = (time - self.start.get()) * self._inverse_length.get()
-        return polynomial(fraction, [self._terms[j * DENSE_TERMS + first + term] for term in range(DENSE_TERMS)])
+        return polynomial(fraction, [self._term(state, k)[j] for k in range(DENSE_TERMS)])

@@ -66,7 +66,7 @@ class Integrator:
         lanes.tallies = system.places(system.bookkeeping)
         self.memory = memory(expressions := system.expressions + system.conditions + [o.value for o in observables])
         read = state_names(*(node for node in walk(expressions) if reads_past(node)))
-        self.history = HistoryBuffer(lanes, sorted(system.position[name] for name in read))
+        self.history = HistoryBuffer(lanes, sorted(system.places([name]) for name in read))
         self.orders = DiscontinuityOrders(system, read)
         self.writer = ExpressionWriter(lanes, self.history, system)
         self.error_control = ErrorControl(lanes, system, self.memory.timed or bool(read))

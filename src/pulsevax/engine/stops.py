@@ -11,11 +11,13 @@ from collections.abc import Iterator, Sequence
 
 from pulsevax.engine.history import MARK_ORDER, MARK_TIME, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME, Control
-from pulsevax.engine.lanes import Lanes
+from pulsevax.engine.lanes import UNROLLED, Lanes
 from pulsevax.engine.method import ORDER
-from pulsevax.engine.staged import Mask, Real
+from pulsevax.engine.staged import Int, Mask, Real
+from pulsevax.model.arrays import Stack
 from pulsevax.model.definition import At, Every, Trigger
 from pulsevax.model.expr import Delayed, Dwelling, Expr, Lagged, State, reads_past, walk
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.system import System
 
 SMOOTH = 99  # the order of a stop at which no derivative is known to jump
@@ -73,6 +75,8 @@ class DiscontinuityOrders:
     def __init__(self, system: System, stored: set[str]) -> None:
         self._system = system
         self._reads = [list(walk([rate], reads_past)) for rate in system.rates]
+        lagged = ([node for node in reads if isinstance(node, Lagged)] for reads in self._reads)
+        self._lags = [{lag for node in nodes for lag in distinct_elements(node.lag)} for nodes in lagged]
         self._distance = dict.fromkeys(stored, 0)
         for order in range(1, ORDER):
             near = [reads for name, reads in zip(system.names, self._reads, strict=True) if name in self._distance]
@@ -88,11 +92,7 @@ class DiscontinuityOrders:
 
     def of_lag(self, lag: Expr) -> int:
         """By how much the order of a discontinuity rises when it returns through this lag."""
-        readers = [
-            name
-            for name, reads in zip(self._system.names, self._reads, strict=True)
-            if any(isinstance(node, Lagged) and node.lag is lag for node in reads)
-        ]
+        readers = (name for name, lags in zip(self._system.names, self._lags, strict=True) if lag in lags)
         return 1 + self._plain * min((self._distance.get(name, ORDER) for name in readers), default=0)
 
 
@@ -119,9 +119,18 @@ class PropagatedDiscontinuities:
         depth = sum(((rtol < limit).choose(1, 0) for limit in DEEPER), self._lanes.code.real(ORDER - len(DEEPER)))
         self._depth.set(depth.min(self._deepest))
         self._marks.set(0)
-        for k in range(len(self._lags)):
+        for k in self._lanes.each(range(len(self._lags))):
             self._waiting[k] = 0
             self._due[k] = math.inf
+
+    def _each(self) -> Iterator[tuple[Int | int, Real, Real | int]]:
+        """A loop over the lags: the number of each, its length, and by how much it raises the order of a jump."""
+        lanes, lags, rises = self._lanes, tuple(self._lags), tuple(self._lags.values())
+        if len(lags) <= UNROLLED:
+            yield from ((k, lanes.constant(lag), rises[k]) for k, lag in enumerate(lags))
+            return
+        with lanes.code.count(0, len(lags)) as k:
+            yield k, lanes.constants(Stack(lags), len(lags))[k], lanes.code.entry(Real, rises, k)
 
     def arrive(self, arrived: Mask, order: Real) -> Real:
         """Pass the discontinuities that are due now, mark this stop, and find the next one.
@@ -133,14 +142,14 @@ class PropagatedDiscontinuities:
         with lanes.one_by_one(arrived) as lane:
             t, stored, lowest = lanes.t.get(), lanes.local(lanes.mine(order)), lanes.local(SMOOTH)
             now, marks = t * (1 + SAME_TIME), self._marks.get()
-            for k, (lag, rise) in enumerate(self._lags.items()):
+            for k, lag, rise in self._each():
                 with code.loop() as loop:
                     loop.leave_if(self._due[k] > now)
                     passed = history.read(history.record(lane, self._waiting[k].whole()), MARK_ORDER)
                     stored.set(stored.get().min(passed + rise))
                     lowest.set(lowest.get().min(passed + 1))
                     self._waiting[k] += 1
-                    time = history.read(history.record(lane, self._waiting[k].whole()), MARK_TIME) + lanes.constant(lag)
+                    time = history.read(history.record(lane, self._waiting[k].whole()), MARK_TIME) + lag
                     self._due[k] = (self._waiting[k] < marks).choose(time, math.inf)
             self._order.set(lowest.get())
             marked = stored.get() < self._depth.get()
@@ -148,13 +157,13 @@ class PropagatedDiscontinuities:
             code.store("ring", mark + MARK_TIME, t)
             code.store("ring", mark + MARK_ORDER, stored.get())
             self._marks.set(marks + 1, marked)
-            soonest = code.real(math.inf)
-            for k, lag in enumerate(self._lags):
-                returns = t + lanes.constant(lag)
+            soonest = lanes.local(math.inf)
+            for k, lag, _ in self._each():
+                returns = t + lag
                 self._due.cell(k).set(returns.min(self._due[k]), marked & (returns > now))
                 self._waiting.cell(k).set(self._marks.get(), returns <= now)  # a lag of zero propagates nothing
-                soonest = soonest.min(self._due[k])
-            self.next.set(soonest)
+                soonest.set(soonest.get().min(self._due[k]))
+            self.next.set(soonest.get())
         return self._order.get()
 
 

@@ -1,16 +1,14 @@
 """Expressions over strata as loops, so that the code does not grow with the number of strata."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 
-from pulsevax.engine.functions import STAGED
-from pulsevax.engine.lanes import Cells, Lanes
+from pulsevax.engine.lanes import UNROLLED, Cells, Lanes
 from pulsevax.engine.staged import Int, Real
 from pulsevax.model.arrays import Pool, Product, Stack, Take, size_of
-from pulsevax.model.evaluate import Formulas
+from pulsevax.model.evaluate import Formulas, Operations
 from pulsevax.model.expr import Expr, State, walk
 from pulsevax.model.system import System
-
-Element = Callable[[Int | int], Real]
 
 
 class ArrayWriter:
@@ -28,9 +26,14 @@ class ArrayWriter:
         varying: set[Expr],
         y: Cells,
         single: Callable[[Expr, Mapping[Expr, Real]], Real],
+        operations: Operations,
+        given: Mapping[Expr, Cells],
     ) -> None:
-        """`single` evaluates an expression that is one number, given the numbers already taken from arrays."""
-        self._lanes, self._varying, self._single = lanes, varying, single
+        """`single` evaluates an expression that is one number, given the numbers already taken from arrays.
+
+        `given` has the values of the nodes that read the past. States that it lacks are read from `y`.
+        """
+        self._lanes, self._varying, self._single, self._operations = lanes, varying, single, operations
         self._size: dict[Expr, int] = {}
         self._stored: dict[Expr, Cells] = {}
         self._scalars: dict[Expr, Real] = {}
@@ -38,15 +41,19 @@ class ArrayWriter:
             self._size[node] = size_of(node, [self._size[child] for child in node.children], system.sizes)
             if node in lanes.extents and lanes.extents[node][1] > 1:
                 self._stored[node], self._size[node] = lanes.extents[node]
-        for node in walk(roots, lambda node: node not in varying):
-            if isinstance(node, State) and self._size[node] > 1:
+        for node in walk(roots, lambda node: node not in varying or node in given):
+            if node in given:
+                self._keep(node, given[node])
+            elif isinstance(node, State) and self._size[node] > 1:
                 self._stored[node] = Cells(lanes, y.slot + system.offset[node.name])
             elif node in varying and isinstance(node, Stack | Take | Pool | Product):
-                cells = self._moved(node)
-                if self._size[node] > 1:
-                    self._stored[node] = cells
-                else:
-                    self._scalars[node] = cells[0]
+                self._keep(node, self._moved(node))
+
+    def _keep(self, node: Expr, cells: Cells) -> None:
+        if self._size[node] > 1:
+            self._stored[node] = cells
+        else:
+            self._scalars[node] = cells[0]
 
     def number(self, root: Expr) -> Real:
         """The value of a root that is a single number."""
@@ -60,7 +67,7 @@ class ArrayWriter:
         for i in self._lanes.each(range(count), wide=True, unrolled=0):
             leaves = numbers | {leaf: cells[i] for leaf, cells in arrays.items()}
             for target, value in zip(
-                targets, formulas.over(STAGED, self._lanes.code.real, leaves.__getitem__), strict=True
+                targets, formulas.over(self._operations, self._lanes.code.real, leaves.__getitem__), strict=True
             ):
                 target[i] = value
 
@@ -98,6 +105,14 @@ class ArrayWriter:
                 source = self._in_memory(operand, len(places))
                 if size == 1:
                     result[0] = lanes.total(source.__getitem__, len(places))
+                    return result
+                if len(set(places)) == len(places):
+                    with code.count(0, len(places)) as i:
+                        result[code.entry(Int, places, i)] = source[i]
+                    return result
+                if (run := len(places) // size) <= UNROLLED and places == tuple(k // run for k in range(run * size)):
+                    with code.count(0, size) as i:  # each element is the sum of the next few, as of a state's stages
+                        result[i] = reduce(Real.__add__, (source[i * run + k] for k in range(run)))
                     return result
                 for j in lanes.each(range(size), wide=True, unrolled=0):
                     result[j] = 0

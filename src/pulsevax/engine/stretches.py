@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
+from itertools import chain
 
 from pulsevax.engine.expressions import ExpressionWriter
 from pulsevax.engine.functions import polynomial
@@ -13,6 +14,7 @@ from pulsevax.engine.method import DenseOutput
 from pulsevax.engine.staged import Mask, Real
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.expr import Expr, Lagged, reads_past, state_names, walk
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.intervals import BERNSTEIN, END, SAMPLES, START, Extent
 from pulsevax.model.narrow import StretchTest, Watch
 from pulsevax.model.system import System
@@ -96,8 +98,8 @@ class ChangeFinder:
         self._lanes, self._writer, self._value = lanes, writer, watch.value
         self._unsteady = StretchTester(lanes, writer, system, watch.unsteady)
         self._states, self._inner = system.places(state_names(watch.value)), lanes.cells(lanes.states)
-        lags = {node.lag: None for node in walk([watch.value], reads_past) if isinstance(node, Lagged)}
-        self._cursors = {lag: Cursor(history, []) for lag in lags}
+        lags = [node.lag for node in walk([watch.value], reads_past) if isinstance(node, Lagged)]
+        self._cursors = {lag: Cursor(history, []) for lag in dict.fromkeys(chain(*map(distinct_elements, lags)))}
 
     def value_at(self, t: Real, key: Real, y: Cells) -> Real:
         """The value in this state. A jump in the history is read on the side of `key`."""

@@ -5,8 +5,6 @@ from collections.abc import Collection, Mapping, Sequence
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
-import numpy as np
-
 from pulsevax.errors import InputError, Place, suggest
 from pulsevax.language import limits
 from pulsevax.language.data import ModelFiles
@@ -17,9 +15,7 @@ from pulsevax.language.fields import (
     combined,
     complete,
     count,
-    filled,
     operate,
-    per_stratum,
     spread,
     take,
     union,
@@ -28,7 +24,7 @@ from pulsevax.language.indices import numeric_values
 from pulsevax.language.lags import lag_terms
 from pulsevax.language.scope import IndexScope
 from pulsevax.language.syntax import Node, Token, fault, postorder
-from pulsevax.model.arrays import Series, Stack
+from pulsevax.model.arrays import Series, Stack, sizes_of
 from pulsevax.model.definition import Block, Index, Requirement
 from pulsevax.model.distributions import DELAYS, DISTRIBUTIONS
 from pulsevax.model.expr import (
@@ -318,16 +314,17 @@ class Resolver:
     def _delayed(self, operand: Field, delay: Field) -> Field:
         """The past of a field, by a lag or a kernel that may differ by stratum."""
 
-        def past(value: Expr, by: Expr) -> Expr:
-            return Delayed(value, by) if isinstance(by, Kernel) else Lagged(value, by)
-
-        if not delay.axes:
-            return combined(past, operand, delay)
         axes = union(operand.axes, delay.axes)
-        size, values = self.count_lags(count(axes)), filled(operand, axes)
-        singles = (take(values, size, np.array([k])) if operand.axes else operand.expr for k in range(size))
-        delays = per_stratum(delay, axes, self.sizes)
-        return Field(Stack(tuple(map(past, singles, delays))), axes, operand.gaps + delay.gaps)
+        if delay.axes:
+            self.count_lags(count(axes))
+        if not isinstance(kernel := delay.expr, Kernel):
+            return combined(Lagged, operand, delay)
+        args = (
+            spread(Field(arg, delay.axes), axes) if size > 1 else arg
+            for arg, size in zip(kernel.args, sizes_of(kernel.args, self.sizes), strict=True)
+        )
+        spread_kernel = Field(Kernel(kernel.family, tuple(args)), axes if delay.axes else (), delay.gaps)
+        return combined(Delayed, operand, spread_kernel)
 
     def _kernel(self, node: Node, args: list[Field]) -> Field:
         """A `Kernel`, or for `fixed` the lag itself."""

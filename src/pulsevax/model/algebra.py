@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
-from pulsevax.model.arrays import Pool, Product, Series, Stack, Take, sizes_of
+from pulsevax.model.arrays import Pool, Product, Series, Stack, Take, picked, pooled, sizes_of
 from pulsevax.model.evaluate import NUMPY
 from pulsevax.model.expr import (
     ONE,
-    TIME,
     ZERO,
     Apply,
     Delayed,
@@ -17,6 +17,7 @@ from pulsevax.model.expr import (
     Expr,
     Kernel,
     Lagged,
+    Named,
     Number,
     Op,
     Sojourn,
@@ -86,7 +87,7 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def rebuild(node: Expr, children: Sequence[Expr]) -> Expr:
-    """`node` with other children, simplified. A constant has no past of its own."""
+    """`node` with other children, simplified. A constant has no past of its own, but a named quantity may."""
     match node:
         case Apply(op):
             return apply(op, *children)
@@ -116,7 +117,7 @@ def rebuild(node: Expr, children: Sequence[Expr]) -> Expr:
             return ZERO if set(sources) == {ZERO} else Dwelling(sojourn, kind, stratum)
         case Lagged() | Delayed() if children:
             operand, delay = children
-            if is_constant(operand) or delay is ZERO:
+            if delay is ZERO or not any(isinstance(part, State | Time | Named) for part in walk([operand])):
                 return operand
             return Delayed(operand, delay) if isinstance(delay, Kernel) else Lagged(operand, delay)
     return node
@@ -144,12 +145,18 @@ def without_delays(roots: Sequence[Expr]) -> list[Expr]:
 
 
 def shift(root: Expr, lag: Expr) -> Expr:
-    """`root` at t - lag, with the lag pushed down to the states. Its own lags must be pushed down already."""
+    """`root` at t - lag, with the lag pushed down to the states. Its own lags must be pushed down already.
+
+    If the lag is an array, each element of the root is read at its own lag. A lag may then be left on a `Take` of a
+    state, which says which stratum is read at each.
+    """
+    if sizes_of([lag], {})[0] > 1:
+        return _shift_each(root, lag)
 
     def visit(node: Expr, children: list[Expr]) -> Expr:
         match node:
             case Time():
-                return sub(TIME, lag)
+                return sub(node, lag)
             case State():
                 return Lagged(node, lag)
             case Lagged(state, earlier):
@@ -157,6 +164,54 @@ def shift(root: Expr, lag: Expr) -> Expr:
         return rebuild(node, children)
 
     return root if lag is ZERO else fold([root], visit, lambda node: isinstance(node, Lagged))[0]
+
+
+def _shift_each(root: Expr, lags: Expr) -> Expr:
+    """`shift` by an array of lags."""
+
+    @cache
+    def read(part: Expr, places: tuple[int, ...] | None, lag: Expr) -> Expr:
+        """The elements of `part` at these places, or all in turn, each at the matching element of the lag."""
+
+        def chosen(array: Expr) -> Expr:
+            if places is None:
+                return array
+            return Take(array, places) if isinstance(array, State) else picked(array, places, {})
+
+        def visit(node: Expr, children: list[Expr]) -> Expr:
+            if children:
+                return rebuild(node, children)
+            if is_constant(node):
+                return chosen(node)
+            match node:
+                case Time():
+                    return sub(node, lag)
+                case State():
+                    return Lagged(chosen(node), lag)
+                case Lagged(state, earlier):
+                    return Lagged(chosen(state), add(chosen(earlier), lag))
+                case Product(matrix, operand, rows):
+                    count = sizes_of([matrix], {})[0] // rows
+                    terms = mul(matrix, Take(operand, tuple(range(count)) * rows))
+                    return read(Pool(terms, tuple(k // count for k in range(rows * count)), rows), places, lag)
+            own, count = sizes_of([node], {})[0], len(places) if places else sizes_of([lag], {})[0]
+            wanted = (0,) * count if own == 1 else places or tuple(range(own))
+            if isinstance(node, Take):
+                return read(node.operand, tuple(node.places[k] for k in wanted), lag)
+            if isinstance(node, Pool):
+                terms_of: list[list[int]] = [[] for _ in range(own)]
+                for j, place in enumerate(node.places):
+                    terms_of[place].append(j)
+                rows_read = [i for i, k in enumerate(wanted) for _ in terms_of[k]]
+                if not rows_read:
+                    return ZERO
+                terms = read(node.operand, tuple(j for k in wanted for j in terms_of[k]), picked(lag, rows_read, {}))
+                return pooled(terms, rows_read, len(wanted))
+            return Stack(tuple(shift(node.children[k], picked(lag, [i], {})) for i, k in enumerate(wanted)))
+
+        return fold([part], visit, lambda node: not isinstance(node, Apply | Series | Delayed | Kernel))[0]
+
+    return read(root, None, lags)
 
 
 def differentiate(roots: Sequence[Expr], seeds: Mapping[Expr, Expr]) -> list[Expr]:
@@ -202,8 +257,8 @@ def tangent(roots: Sequence[Expr], directions: Mapping[Expr, Expr]) -> list[Expr
     """
     seeds = dict(directions)
     for node in walk(roots):
-        if isinstance(node, Lagged) and node.operand in directions:
-            seeds[node] = shift(directions[node.operand], node.lag)
+        if isinstance(node, Lagged):
+            seeds[node] = shift(differentiate([node.operand], directions)[0], node.lag)
         elif isinstance(node, Delayed):
             seeds[node] = rebuild(node, [*differentiate([node.operand], seeds), node.kernel])
         elif isinstance(node, Dwelling):

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, sub, substitute
-from pulsevax.model.arrays import ARRAYS, Series
+from pulsevax.model.arrays import ARRAYS, Series, sizes_of
 from pulsevax.model.definition import At, Every, Trigger
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import COMPARISONS, ONE, TIME, ZERO, Apply, Expr, Number, State, Time, fold, is_constant, walk
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.functions import JUMPS, KINKS
 
 
@@ -20,6 +21,7 @@ class Inside(Time):
 
 INSIDE = Inside()
 MOST_BRANCHINGS = 4  # of abs, min, max and if within one condition; each doubles the cases to be solved
+MOST_STRATA = 2000  # of a term that is read stratum by stratum; the switches of a larger one are searched for in runs
 _ROUNDING = 1e-12  # an expression of numbers near 1 that comes out smaller than this is taken to be zero
 _PLACEHOLDER = State("")  # stands in for a part of an expression that is treated as an unknown
 
@@ -49,6 +51,12 @@ def read_clock(roots: Sequence[Expr]) -> Clock:
     periods: list[Expr] = []
     settled: set[Expr] = set()  # terms that repeat, or are constant in the end
     for node in timed:
+        if strata := _of_each_stratum(node):
+            switches += strata.switches
+            periods += strata.periods
+            settled.update([node] * strata.repeats)
+            seasons.update([node] * strata.seasons.issuperset(distinct_elements(node)))
+            continue
         if isinstance(node, Series) and (line := _line(node.time)):
             switches.append(At(tuple(div(sub(time, line[1]), line[0]) for time in node.times)))
             settled.add(node)
@@ -73,6 +81,21 @@ def read_clock(roots: Sequence[Expr]) -> Clock:
     return Clock(
         tuple(dict.fromkeys(switches)), tuple(dict.fromkeys(periods)), repeats, tuple(unsolved), frozenset(seasons)
     )
+
+
+@lru_cache(maxsize=1024)
+def _of_each_stratum(node: Expr) -> Clock | None:
+    """The clock of a wave, a switch or a series whose timing differs by stratum, if all of it can be worked out."""
+    if not (isinstance(node, Series) or (isinstance(node, Apply) and node.op in (*JUMPS, *KINKS, "sin", "cos"))):
+        return None
+    if not any(isinstance(part, ARRAYS) for part in walk([node])) or sizes_of([node], {})[0] > MOST_STRATA:
+        return None
+    clock = read_clock(distinct_elements(node))
+    repeating = [switch for switch in clock.switches if not isinstance(switch, At)]
+    if clock.unsolved:
+        return None
+    times = tuple(dict.fromkeys(time for switch in clock.switches if isinstance(switch, At) for time in switch.times))
+    return replace(clock, switches=(*repeating, At(times)) if times else tuple(repeating))
 
 
 def read_inside(roots: Sequence[Expr]) -> list[Expr]:

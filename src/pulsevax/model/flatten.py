@@ -1,10 +1,11 @@
-"""Expressions over strata written out element by element, for the methods that treat every state alike."""
+"""Expressions over strata written out element by element, for the methods that treat every state alike; and back."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
-from pulsevax.model.algebra import mul, rebuild, total
-from pulsevax.model.arrays import ConstantArray, Pool, Product, Stack, Take
-from pulsevax.model.expr import Apply, Expr, Named, Number, State, fold
+from pulsevax.model.algebra import apply, mul, rebuild, total
+from pulsevax.model.arrays import ARRAYS, ConstantArray, Pool, Product, Stack, Take, literal, stacked
+from pulsevax.model.expr import TIME, ZERO, Apply, Expr, Named, Number, State, Time, fold, walk
 
 Elements = Mapping[str, Sequence[str]]
 
@@ -44,3 +45,45 @@ def scalars(roots: Sequence[Expr], elements: Elements) -> list[list[Expr]]:
 def element_at(items: Sequence[Expr], k: int) -> Expr:
     """Element k of an array, where a single number stands for all the elements."""
     return items[k if len(items) > 1 else 0]
+
+
+@lru_cache(maxsize=1024)
+def distinct_elements(root: Expr) -> tuple[Expr, ...]:
+    """The different single numbers in a formula of parameters and time, which may be an array or a kernel of arrays."""
+    if not any(isinstance(node, ARRAYS) for node in walk([root])):
+        return (root,)
+    return tuple(dict.fromkeys(scalars([root], {})[0]))
+
+
+def rolled(elements: Sequence[Expr]) -> Expr:
+    """Formulas of parameters and time as one array, in which those of the same form share their operations."""
+    timed: dict[Expr, bool] = {}
+    for node in walk(elements):
+        timed[node] = isinstance(node, Time) or any(timed[child] for child in node.children)
+    done: dict[tuple[Expr, ...], Expr] = {}
+    waiting = [tuple(elements)]
+    while waiting:
+        column = waiting[-1]
+        forms = [_form(e) if timed[e] else None for e in column]
+        examples = dict(zip(forms, column, strict=True))
+        if len(set(column)) == 1 or not any(timed[e] for e in column):
+            done[waiting.pop()] = stacked(column)
+            continue
+        if len(examples) == 1:
+            parts = list(zip(*(e.children for e in column), strict=True))
+        else:  # each form is worked out for all the elements, and used for its own
+            pairs = list(zip(forms, column, strict=True))
+            parts = [tuple(e if own == form else other for own, e in pairs) for form, other in examples.items()]
+        if missing := [part for part in parts if part not in done]:
+            waiting += missing
+        elif len(examples) == 1:
+            done[waiting.pop()] = rebuild(column[0], [done[part] for part in parts])
+        else:
+            masks = (literal(own == form for own in forms) for form in examples)
+            done[waiting.pop()] = total(apply("if", m, done[part], ZERO) for m, part in zip(masks, parts, strict=True))
+    return done[tuple(elements)]
+
+
+def _form(node: Expr) -> object:
+    """What two nodes must share for one operation on arrays to do the work of both."""
+    return node.op if isinstance(node, Apply) else rebuild(node, [TIME] * len(node.children))

@@ -1,10 +1,13 @@
 """From a `Definition` to a `System`: flows become rates, pulses become jumps, and delays gain hidden states."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import add, apply, div, mul, rebuild, shift, sub, substitute
-from pulsevax.model.arrays import Pool, Stack
+from pulsevax.model.arrays import Pool, literal, picked, sizes_of, stacked
+from pulsevax.model.chains import ChainLayout
 from pulsevax.model.definition import At, Definition, Every, Flow, Pulse, Role
 from pulsevax.model.expr import (
     ONE,
@@ -18,11 +21,12 @@ from pulsevax.model.expr import (
     State,
     fold,
     is_constant,
-    reads_past,
     walk,
 )
+from pulsevax.model.flatten import element_at, rolled, scalars
 from pulsevax.model.kernels import stage_count
 from pulsevax.model.system import Jump, System, Variable, history_weight, past_of, start_of
+from pulsevax.model.terms import Term, as_term
 
 FEWEST_IN_LOOPS = 24  # states; up to this many, code that is written out stratum by stratum runs faster than loops
 
@@ -35,7 +39,7 @@ def lower(definition: Definition) -> System:
 
 @lru_cache(maxsize=64)
 def choose_layout(definition: Definition) -> Definition:
-    """The form of a model that runs best: with its strata as loops if they are many, unless it reads the past."""
+    """The form of a model that runs best: with its strata as loops if they are many."""
     compact = definition.compact or definition
     if not compact.blocks or not compact.sizes.keys() >= set(compact.infected):  # an array is infected as a whole
         return compact.flat
@@ -45,15 +49,14 @@ def choose_layout(definition: Definition) -> Definition:
         if not stays_can_loop(compact):
             return compact.flat
     try:
-        system = as_written(compact)
+        system = lower(compact)
     except InputError as error:
         if error.code != "bad-stay":
             raise
         return compact.flat  # a stay that leads from stratum to stratum of one array is a circle only as a whole
-    loops = len(system.labels) > FEWEST_IN_LOOPS and not any(
-        map(reads_past, walk(system.expressions + system.conditions))
-    )
-    return compact if loops else compact.flat
+    starts = [variable.initial for variable in system.variables]
+    averages = any(isinstance(node, Delayed) for node in walk([*system.expressions, *system.conditions, *starts]))
+    return compact if len(system.labels) > FEWEST_IN_LOOPS and not averages else compact.flat
 
 
 @lru_cache(maxsize=64)
@@ -84,14 +87,12 @@ def without_stays(definition: Definition) -> System:
     variables, states = [], {state.name: state for state in definition.states}
     for name in definition.sizes:
         rate, infected = definition.expand(definition.rates[name]), name in definition.infected
-        if elements := definition.elements.get(name):
-            initial = Stack(tuple(map(start_of, elements)))
-            variables.append(Variable(name, rate, initial, ZERO, infected, elements, states[elements[0]].role))
-            continue
-        history: Expr = past_of(name)
-        if (given := states[name].history) and not is_constant(own := definition.expand(given)):
-            history = add(history, mul(history_weight(name), own))
-        variables.append(Variable(name, rate, start_of(name), history, infected, role=states[name].role))
+        elements = definition.elements.get(name, ())
+        labels = elements or (name,)
+        initial, past, weight = (stacked([of(label) for label in labels]) for of in (start_of, past_of, history_weight))
+        given = definition.expand_all([states[label].history or ZERO for label in labels])
+        history = add(past, mul(weight, rolled([ZERO if is_constant(own) else own for own in given])))
+        variables.append(Variable(name, rate, initial, history, infected, elements, states[labels[0]].role))
     return System(tuple(variables), tuple(_jump(definition, pulse) for pulse in definition.pulses))
 
 
@@ -129,6 +130,7 @@ def with_chains(system: System) -> System:
     variables = {variable.name: variable for variable in system.variables}
     healthy: dict[Expr, Expr] = {State(name): ZERO for name in system.infected}
     ends: dict[Expr, Expr] = {}
+    sizes = dict(system.sizes)
 
     def in_history(root: Expr) -> Expr:
         def visit(node: Expr, children: list[Expr]) -> Expr:
@@ -140,22 +142,63 @@ def with_chains(system: System) -> System:
 
     def visit(node: Expr, children: list[Expr]) -> Expr:
         new = rebuild(node, children)
-        if not isinstance(new, Delayed) or not (length := stage_count(new.kernel)):
+        if not isinstance(new, Delayed):
             return new
-        source, mean, past = new.operand, new.kernel.args[-1], in_history(new.operand)
-        infected = substitute([source], healthy)[0] is ZERO
-        for stage in range(1, length + 1):
-            link = State(f"delayed {len(variables)}")
-            kernel = Kernel("gamma", (Number(stage), mul(mean, stage / length)))
-            history = rebuild(Delayed(TIME, kernel), [past, kernel])
-            variables[link.name] = Variable(
-                link.name, mul(div(length, mean), sub(source, link)), history, history, infected, role=Role.CHAIN_LINK
-            )
+        kernels, (size,) = scalars([new.kernel], {})[0], sizes_of([new], sizes)
+        if not all(map(stage_count, kernels)):
+            return new
+        infected, past, first = substitute([new.operand], healthy)[0] is ZERO, in_history(new.operand), len(variables)
+        links, ends[node] = _chains(new, kernels, size, past, sizes, first) if size > 1 else _chain(new, past, first)
+        for link in links:
+            variables[link.name], sizes[link.name] = replace(link, infected=infected), len(link.elements) or 1
             if infected:
-                healthy[link] = ZERO
-            source = link
-        ends[node] = source
-        return source
+                healthy[State(link.name)] = ZERO
+        return ends[node]
 
     fold(system.expressions, visit)
     return System(tuple(variables.values()), system.jumps).substituted(ends) if ends else system
+
+
+def _link_kernel(kernel: Expr, stage: int) -> tuple[Expr, Expr]:
+    """The shape and the mean of the delay up to this link of a kernel's chain."""
+    return Number(stage), mul(kernel.children[-1], stage / stage_count(kernel))
+
+
+def _chain(average: Delayed, past: Expr, number: int) -> tuple[list[Variable], Expr]:
+    """The links for an average that is one number, and its value. They are named from `number` on."""
+    links, source, length = [], average.operand, stage_count(average.kernel)
+    for stage in range(1, length + 1):
+        link, kernel = State(f"delayed {number + stage - 1}"), Kernel("gamma", _link_kernel(average.kernel, stage))
+        rate, history = mul(div(length, average.kernel.args[-1]), sub(source, link)), _averaged(past, kernel)
+        links.append(Variable(link.name, rate, history, history, role=Role.CHAIN_LINK))
+        source = link
+    return links, source
+
+
+def _chains(
+    average: Delayed, kernels: Sequence[Expr], size: int, past: Expr, sizes: Mapping[str, int], number: int
+) -> tuple[list[Variable], Expr]:
+    """`_chain` for an array of `size` averages, with a kernel for each or one for all. The links are one array."""
+    own = [element_at(kernels, k) for k in range(size)]
+    chains, links = ChainLayout([stage_count(kernel) for kernel in own]), State(f"delayed {number}")
+    pace = picked(stacked([div(stage_count(kernel), kernel.children[-1]) for kernel in kernels]), chains.owners, sizes)
+    inflow = add(chains.entering(average.operand), chains.passed_on(mul(literal(chains.continued), links)))
+    # Constant factors stay outside the average of the history. What is left is often the same in all strata.
+    term = as_term(past)
+    timed = Term(1, *(tuple(f for f in factors if not is_constant(f)) for factors in (term.above, term.below))).size
+    steady = Term(term.coefficient, *(tuple(filter(is_constant, factors)) for factors in (term.above, term.below)))
+    history = picked(steady.value, chains.owners, sizes)
+    if timed is not ONE:
+        shared = sizes_of([timed], sizes)[0] == 1
+        keys = [(0 if shared else k, own[k], i - chains.firsts[k] + 1) for i, k in enumerate(chains.owners)]
+        distinct = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+        args = zip(*(_link_kernel(kernel, stage) for _, kernel, stage in distinct), strict=True)
+        means = _averaged(picked(timed, (k for k, _, _ in distinct), sizes), Kernel("gamma", tuple(map(stacked, args))))
+        history = mul(history, picked(means, map(distinct.__getitem__, keys), sizes))
+    elements = tuple(f"{links.name} link {i}" for i in range(chains.size))
+    variable = Variable(links.name, mul(pace, sub(inflow, links)), history, history, False, elements, Role.CHAIN_LINK)
+    return [variable], picked(links, chains.lasts, {links.name: chains.size})
+
+
+def _averaged(past: Expr, kernel: Kernel) -> Expr:
+    return rebuild(Delayed(TIME, kernel), [past, kernel])

@@ -36,6 +36,7 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.functions import JUMPS, KINKS
 from pulsevax.model.intervals import END, START, Extent, Interval, Side, as_truth, enclose
 from pulsevax.model.kernels import shape, span
@@ -148,10 +149,11 @@ def _reads_states(root: Expr) -> bool:
 def _ages(node: Expr) -> tuple[Expr, ...]:
     """The ages at which something narrow in the past shows most sharply through this delayed term."""
     if isinstance(node, Delayed):
-        return node.kernel.edges or (shape(node.kernel).mean,)
+        ages = node.kernel.edges or (shape(node.kernel).mean,)
+        return tuple(age for array in ages for age in distinct_elements(array))
     if isinstance(node, Dwelling):
         return node.sojourn.edges or (span(node.sojourn.duration)[1],)
-    return (node.lag,) if isinstance(node, Lagged) else ()
+    return distinct_elements(node.lag) if isinstance(node, Lagged) else ()
 
 
 def _moved(feature: Surge | Step, lag: Expr) -> Surge | Step:

@@ -26,6 +26,7 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.numerics.graphs import reachable
 
 
@@ -214,11 +215,17 @@ class System:
         """When the rates may change abruptly: with time itself, or as a lag reaches a switch in a history."""
         found = list(self.clock.switches)
         for node in walk(self.rates, reads_past):
-            if isinstance(node, Lagged) and isinstance(node.operand, State):
-                history = self.variables[self.position[node.operand.name]].history
-                switches = read_clock([shift(history, node.lag)]).switches
-                found += [replace(s, end=node.lag) if isinstance(s, Every) else s for s in switches]
+            if isinstance(node, Lagged) and not is_constant(history := self.before_start(node.operand)):
+                for lag in distinct_elements(node.lag):
+                    switches = read_clock([shift(history, lag)]).switches
+                    found += [replace(s, end=lag) if isinstance(s, Every) else s for s in switches]
         return tuple(dict.fromkeys(found))
+
+    def before_start(self, root: Expr) -> Expr:
+        """The value before t = 0 of an expression of the present states, as a formula of parameters and time."""
+        return substitute(
+            [root], {State(name): self.variables[self.position[name]].history for name in state_names(root)}
+        )[0]
 
     @cached_property
     def inputs(self) -> dict[str, set[str]]:

@@ -1,0 +1,101 @@
+"""Lags in a system whose strata are loops: whole arrays are read from the history at once."""
+
+from collections.abc import Callable, Sequence
+
+from pulsevax.engine.functions import polynomial
+from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, START, Cursor, HistoryBuffer
+from pulsevax.engine.interface import SAME_TIME
+from pulsevax.engine.lanes import Cells, Lanes
+from pulsevax.engine.staged import Int, Mask, Real
+from pulsevax.model.algebra import apply, shift, substitute
+from pulsevax.model.arrays import Take, sizes_of
+from pulsevax.model.clock import INSIDE, read_inside
+from pulsevax.model.expr import TIME, Expr, Lagged, is_constant, state_names
+from pulsevax.model.memory import memory
+from pulsevax.model.system import System
+
+Element = Callable[[Int | int], Real]
+# Writes so many elements of a formula of parameters and time to some cells, given the values of TIME and of INSIDE.
+FormulaWriter = Callable[[Expr, Cells, int, Real, Real], None]
+
+
+def constant_elements(lanes: Lanes, root: Expr) -> Element:
+    """What reads the elements of an expression of parameters alone. A single number stands for all of them."""
+    (size,) = sizes_of([root], {})
+    return lanes.constants(root, size).__getitem__ if size > 1 else lambda _: lanes.constant(root)
+
+
+class LagReader:
+    """Writes the code that reads lagged states, plain or stratified, into cells.
+
+    The strata of a state that share a lag are read through one `Cursor`, several to an instruction. Where the lag
+    differs by stratum, each element finds its own record in the history.
+    """
+
+    def __init__(self, history: HistoryBuffer, system: System, write_formula: FormulaWriter) -> None:
+        self._lanes, self._history, self._system, self._write_formula = history.lanes, history, system, write_formula
+
+    def read(self, nodes: Sequence[Lagged], t: Real, key: Real, y: Cells | None) -> dict[Expr, Cells]:
+        """The value of each node at time `t`. Where the history has a jump, it is read on the side of `key`.
+
+        A lag of zero reads the state `y`. Without one, `t` is itself in the past, and the history is read then too.
+        """
+        lanes, system = self._lanes, self._system
+        sizes = dict(zip(nodes, sizes_of(nodes, system.sizes), strict=True))
+        results: dict[Expr, Cells] = {node: lanes.cells(size) for node, size in sizes.items()}
+        shared: dict[Expr, list[Lagged]] = {}
+        for node in nodes:
+            if isinstance(node.operand, Take) or sizes_of([node.lag], {})[0] > 1:
+                self._read_each(node, results[node], sizes[node], (t, key), y)
+            else:
+                shared.setdefault(node.lag, []).append(node)
+        for lag, own in shared.items():
+            cursor = Cursor(self._history, system.places(state_names(*own)))
+            cursor.seek(key - lanes.constant(lag))
+            early, then = cursor.start.get() < 0, t - lanes.constant(lag)
+            for node in own:
+                first, before = self._first_place(node), self._before_start(node, sizes[node], early, t, key)
+                for i in lanes.each(range(sizes[node]), wide=True, unrolled=0):
+                    value = early.choose(before(i), cursor.value(first, then, i))
+                    results[node][i] = _unless_now(value, lanes.constant(lag), t, y and Cells(lanes, y.slot + first), i)
+        return results
+
+    def _first_place(self, node: Lagged) -> int:
+        (name,) = state_names(node)
+        return self._system.offset[name]
+
+    def _before_start(self, node: Lagged, size: int, wanted: Mask, t: Real, key: Real) -> Element:
+        """What reads the node's elements from the formula of the history. They are valid in the `wanted` lanes."""
+        history = self._system.before_start(node.operand)
+        if is_constant(history):
+            return constant_elements(self._lanes, history)
+        (formula,) = substitute(read_inside([history]), {time: apply("min", time, 0) for time in (TIME, INSIDE)})
+        cells = self._lanes.cells(size)
+        with self._lanes.code.when(wanted):
+            self._write_formula(shift(formula, node.lag), cells, size, t, key)
+        return cells.__getitem__
+
+    def _read_each(self, node: Lagged, result: Cells, size: int, moment: tuple[Real, Real], y: Cells | None) -> None:
+        lanes, code, history, first = self._lanes, self._lanes.code, self._history, self._first_place(node)
+        strata = self._system.sizes[next(iter(state_names(node)))]
+        places = node.operand.places if isinstance(node.operand, Take) else range(size)
+        strata_read = lanes.table([places[k % len(places)] if strata > 1 else 0 for k in range(size)])
+        lags, records = constant_elements(lanes, node.lag), lanes.cells(size)  # where each element was last found
+        longest = lanes.constant(memory([node]).reach)
+        before = self._before_start(node, size, moment[1] <= longest, *moment)
+        with lanes.one_by_one(lanes.running()) as lane:
+            t, key = map(lanes.mine, moment)
+            with code.count(0, size) as i:
+                lag, stratum, value = lags(i), strata_read[i], lanes.local(before(i))
+                with code.when(key > lag):
+                    index = history.find(lane, key - lag, records[i])
+                    records[i], record = index.real(), history.record(lane, index)
+                    terms = [history.read(record, stratum + history.field(first, k)) for k in range(DENSE_TERMS)]
+                    fraction = (t - lag - history.read(record, START)) * history.read(record, INVERSE_LENGTH)
+                    value.set(polynomial(fraction, terms))
+                result[i] = _unless_now(value.get(), lag, t, y and Cells(lanes, y.slot + first), stratum)
+
+
+def _unless_now(value: Real, lag: Real, t: Real, present: Cells | None, i: Int | int) -> Real:
+    """A value from the history, or element i of the present one where the lag is no time at all."""
+    return (lag > t * SAME_TIME).choose(value, present[i]) if present else value
