@@ -6,15 +6,19 @@ from functools import partial
 
 from numpy.polynomial.legendre import leggauss, legvander
 
+from pulsevax.engine.convolution import Convolution
 from pulsevax.engine.functions import STAGED, containing, floor, power, series_at
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
+from pulsevax.engine.kernel_table import DENSITY
 from pulsevax.engine.lags import LagReader
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.powers import as_products, constant_power
+from pulsevax.engine.sources import Operands, smooth_within_steps
 from pulsevax.engine.staged import Local, Mask, Real
 from pulsevax.engine.stays import RunningStay
 from pulsevax.engine.strata import ArrayWriter
+from pulsevax.engine.survivors import AgeLadder
 from pulsevax.model.algebra import shift, substitute, total
 from pulsevax.model.arrays import Series, sizes_of
 from pulsevax.model.clock import INSIDE, read_clock, read_inside
@@ -31,7 +35,9 @@ from pulsevax.model.expr import (
     State,
     Time,
     fold,
+    is_constant,
     reads_past,
+    state_names,
     walk,
 )
 from pulsevax.model.intervals import END, START
@@ -75,6 +81,7 @@ class ExpressionWriter:
         self._system = system
         self._lags = LagReader(history, system, self._write_formula)
         self.stays = {s: RunningStay(history, system, s, self._density(s.duration)) for s in system.sojourns}
+        self._convolutions: dict[tuple[Delayed, ...], tuple[Convolution, AgeLadder]] = {}
 
     def _density(self, duration: Expr) -> Callable[[Real], Real] | None:
         if not isinstance(duration, Kernel):
@@ -98,7 +105,7 @@ class ExpressionWriter:
             return (lanes.constant(lag) > t * SAME_TIME).choose(earlier, y[state])
 
         ends = {node: cells[0] for node, cells in self._ending(roots, t, key, y).items()}
-        return self._values(roots, {TIME: t, INSIDE: inside, **ends}, read)
+        return self._values(roots, {TIME: t, INSIDE: inside, **ends, **self._averages(roots, t)}, read)
 
     def _ending(self, roots: Sequence[Expr], t: Real, key: Real, y: Cells) -> dict[Expr, Cells]:
         """The cells that hold each term for those whose stays end."""
@@ -199,6 +206,51 @@ class ExpressionWriter:
             (given,) = self._values(read_inside([history]), {TIME: time.min(0), INSIDE: inside.min(0)}, None)
             value.set(before.choose(given, stored))
         return value.get()
+
+    def _averages(self, roots: Sequence[Expr], t: Real) -> dict[Expr, Real]:
+        """The kernel averages in the roots that a `Convolution` can sum, at a time in the present step."""
+        lanes, system, found = self._lanes, self._system, {}
+        wanted, usual = (
+            [node for node in walk(nodes, reads_past) if isinstance(node, Delayed) and smooth_within_steps(node)]
+            for nodes in (roots, system.rates)
+        )
+        for node in wanted:
+            if node in found or not state_names(node):
+                continue
+            group = tuple(n for n in (usual if node in usual else wanted) if n.kernel is node.kernel and state_names(n))
+            convolution, ladder = self._convolution(group)
+            results, last = lanes.cells(len(group)), shape(node.kernel).last
+            histories = [system.variables[system.position[name]].history for name in state_names(*group)]
+            with lanes.one_by_one(lanes.running()):
+                time, early = lanes.mine(t), lanes.code.constant(Mask, False)
+                if not is_constant(*histories):  # no step has resolved a history that varies
+                    with lanes.code.when(early := time <= lanes.constant(last)):
+                        for k, member in enumerate(group):
+                            results[k] = self._integrate(member, time)
+                with lanes.code.when(~early):
+                    sums = convolution.sum(DENSITY, time, time, 0, lanes.constant(last))
+                    for k in lanes.each(range(len(group)), unrolled=0):
+                        results[k] = sums(k) / ladder.survival[0]
+            found |= {member: results[k] for k, member in enumerate(group)}
+        return dict(found)
+
+    def _convolution(self, group: tuple[Delayed, ...]) -> tuple[Convolution, AgeLadder]:
+        """What sums these averages, which have one kernel."""
+        lanes, system, kernel = self._lanes, self._system, group[0].kernel
+        operands = [node.operand for node in group]
+
+        def evaluate(read: Callable[[str], Real]) -> list[Real]:
+            return self._values(operands, {}, lambda state, _: read(system.names[state]))
+
+        def prepare() -> Real:
+            ladder.build()
+            return lanes.constant(shape(kernel).last)
+
+        if group not in self._convolutions:
+            ladder = AgeLadder(lanes, kernel, self._density(kernel))
+            source = Operands(self._history, system, operands, evaluate)
+            self._convolutions[group] = Convolution(self._history, ladder, source, 1, prepare), ladder
+        return self._convolutions[group]
 
     def _average(self, node: Delayed, t: Real) -> Real:
         lanes = self._lanes

@@ -7,11 +7,14 @@ epidemic's peak for ever, so after the step the state takes the value of the sum
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from pulsevax.engine.convolution import Convolution
 from pulsevax.engine.error_control import ErrorControl
 from pulsevax.engine.functions import exp
 from pulsevax.engine.history import START, Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME, Control
+from pulsevax.engine.kernel_table import DENSITY, SURVIVAL
 from pulsevax.engine.lanes import Cells, Lanes
+from pulsevax.engine.sources import Entries
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.stay_strata import Index, lane_routine
 from pulsevax.engine.survivors import FAINTEST, Density, Survivors
@@ -48,6 +51,10 @@ class RunningStay:
         self._passage = Passage(lanes, survivors.thinning, sojourn.duration) if self._fixed and sojourn.moves else None
         self._count = lane_routine(lanes, self._write_count, [Real, Int])
         self._sum_leaving = lane_routine(lanes, self._write_leaving, [Real, Real, Int])
+        self._convolution, self._oldest = None, lanes.cell()  # the latter is the greatest age in the last count
+        if not self._fixed and survivors.thinning.uniform and self.strata.exposures <= 1:
+            entries, kinds = Entries(history, system, sojourn, self.strata), 2 if self.strata.states else 1
+            self._convolution = Convolution(history, survivors.ladder, entries, kinds, lambda: self.reach)
 
     @property
     def reach(self) -> Real:
@@ -62,6 +69,7 @@ class RunningStay:
         for j in self._lanes.each(range(self.strata.size)):
             self._fall[j] = 1
         self._horizon.set(-math.inf)
+        self._oldest.set(math.inf)
         self._wait.set(0)
         self.next.set(math.inf)
         if self._passage:
@@ -104,8 +112,18 @@ class RunningStay:
                 result[j + k] = self._before[j + k] * (each[j] if each else lanes.constant(lasting))
 
     def _write_leaving(self, lane: Int, t: Real, side: Real, state: Int) -> None:
+        if self._convolution:
+            self._convolve(DENSITY, self._leaving, t, side, Cells(self._lanes, state))
+            return
         oldest = (t - self._horizon.get()).min(self.reach)
         self._survivors.write(self._leaving, lane, (t, side, Cells(self._lanes, state)), oldest, None)
+
+    def _convolve(self, kind: int, result: Cells, t: Real, side: Real, y: Cells) -> None:
+        assert self._convolution
+        exposure = 0 if self.strata.exposure is None else y[self.strata.exposure]
+        sums = self._convolution.sum(kind, t, side, exposure, self._oldest.get().min(self.reach))
+        for k in self._lanes.each(range(self.strata.size), unrolled=0):
+            result[k] = sums(k)
 
     def _write_count(self, lane: Int, t: Real, state: Int) -> None:
         """Fill `_present`, given the state at time `t`, which holds an estimate of it.
@@ -120,6 +138,10 @@ class RunningStay:
             loop.leave_if(~(rung.get() < ladder.top.get().whole()) | (ladder.survival[rung.get()] < NEGLIGIBLE * fall))
             rung.set(rung.get() + 1)
         oldest, share = ladder.ages[rung.get()], NEGLIGIBLE_RTOLS * lanes.shared(Control.RTOL)
+        if self._convolution:
+            self._oldest.set(oldest)
+            self._convolve(SURVIVAL, self._present, t, t, y)
+            return
         self._horizon.set(t - oldest)
 
         def rung_passed(age: Real, older: Callable[[Index], Real]) -> None:
@@ -156,6 +178,7 @@ class RunningStay:
             if missed and isinstance(self.sojourn.duration, Kernel):
                 flags.set((wrong := self._missed_outflow(self.sojourn.duration, t, new)).choose(1, 0))
                 self._horizon.set(horizon, wrong)
+                self._oldest.set(math.inf, wrong)
             self._take_counts(new)
         if missed:
             missed.set(flags.get().max(missed.get()))
