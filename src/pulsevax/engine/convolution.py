@@ -92,6 +92,10 @@ class Convolution:
         self._sum(kind, t, side, exposure, oldest)
         return self._results.get
 
+    def recall(self, where: Mask) -> None:
+        """Take back what was forgotten, after a sum of the survival at the end of a step that is then rejected."""
+        self._notes.set(_HORIZON, where.choose(-math.inf, self._notes.get(_HORIZON)))
+
     def _each(self) -> Iterator[Int | int]:
         return self._lanes.each(range(self._source.channels), unrolled=1)
 
@@ -201,18 +205,24 @@ class Convolution:
         return self._table.weight(kind, self._table.rung_at(age + offset, hint), age.max(0))
 
     def _last_before(self, time: Real) -> Int:
-        """The last accepted step that starts before this time, or the one before the first that is stored."""
+        """The last accepted step that starts before this time, or the one before the first that is stored.
+
+        In a ring that has grown, the places of records that were overwritten hold copies of later ones. The search
+        never goes more than twice as far back as it has been, so it knows such a copy by its late start.
+        """
         code, history = self._lanes.code, self._history
         count = history.count.get()
         low, high = Local((count - self._lanes.shared(Control.CAPACITY)).max(-1).whole()), Local(count.whole())
-        middle = Local(high.get() - 1)
+        latest = Local(code.real(math.inf))
         with code.loop() as loop:
             loop.leave_if(~(low.get() + 1 < high.get()))
-            with code.when(before := history.read(self._record(middle.get()), START) < time):
-                low.set(middle.get())
+            middle = high.get() - ((high.get() - low.get()) >> 1).least((count.whole() - high.get()) | 1)
+            start = history.read(self._record(middle), START)
+            with code.when(before := (start < time) | (start > latest.get())):
+                low.set(middle)
             with code.when(~before):
-                high.set(middle.get())
-            middle.set(low.get() + ((high.get() - low.get()) >> 1))
+                high.set(middle)
+                latest.set(start)
         return low.get()
 
     def _walk(

@@ -136,7 +136,7 @@ class Int(Value):
     def equals(self, other: "Int | int") -> Mask:
         return self._compare("icmp eq", other)
 
-    def least(self, other: int) -> "Int":
+    def least(self, other: "Int | int") -> "Int":
         return self.code.external(Int, "llvm.smin.i64", self.code.alike(Int, self, other))
 
     def real(self) -> "Real":

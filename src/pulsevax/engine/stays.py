@@ -178,7 +178,9 @@ class RunningStay:
             if missed and isinstance(self.sojourn.duration, Kernel):
                 flags.set((wrong := self._missed_outflow(self.sojourn.duration, t, new)).choose(1, 0))
                 self._horizon.set(horizon, wrong)
-                self._oldest.set(math.inf, wrong)
+                if self._convolution:
+                    self._oldest.set(math.inf, wrong)
+                    self._convolution.recall(wrong)
             self._take_counts(new)
         if missed:
             missed.set(flags.get().max(missed.get()))
