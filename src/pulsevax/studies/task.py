@@ -37,7 +37,7 @@ class Task:
         """A task from a user's arguments, which raises here whatever would fail at every point."""
         measures = {(m := parse_measure(model, text)).text: m for text in measure_texts(measure)}
         if not all(m.needs_run for m in measures.values()):
-            linearise(model)  # a model that has no threshold is bad input, not a failure at every point
+            linearise(model, in_loops=True)  # a model without a threshold is bad input, not a failure at every point
         return cls(model, tuple(measures.values()), end_of_run(measures.values(), until), tolerance(rtol))
 
     @property

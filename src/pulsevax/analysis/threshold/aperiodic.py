@@ -1,6 +1,7 @@
 """Hosts that never repeat: the stretch of time over which a long-run average follows them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,18 +17,31 @@ from pulsevax.analysis.threshold.disease_free import (
     enlarged,
     following,
     long_run_origin,
+    periodic_state,
     starting_at,
 )
+from pulsevax.analysis.threshold.first_cases import first_cases_in
 from pulsevax.analysis.threshold.growth import long_run_rate, mean_slope
-from pulsevax.analysis.threshold.lanes import ORIGIN, from_origin
+from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, from_origin
 from pulsevax.analysis.threshold.problem import ThresholdProblem
+from pulsevax.analysis.threshold.search import ESTIMATE_RTOL
 from pulsevax.analysis.threshold.trend import Trend
+from pulsevax.analysis.threshold.windows import averages_over_phases
 from pulsevax.model.expr import Delayed, walk
 from pulsevax.numerics.arrays import Floats
 
 VANISHED = 1e-25  # of their peak: hosts that a long run takes so low are dying out, and it stops before they underflow
 KERNEL_COST = 50  # of a step that integrates over a kernel, in plain steps
 CONDITION_COST = 10  # of a step where pulses wait for conditions, since each firing returns to Python
+CAREFUL_RTOL = 1e-7  # an effort with a finer tolerance is for a figure that is reported
+CAREFUL_CYCLES, ROUGH_CYCLES = 128, 64  # of the longest period, in the average that follows a burn-in
+# A burn-in lasts at least so many cycles, and then so many more steps, unless it reaches its greatest length.
+FEWEST_CYCLES, CAREFUL_STEPS, ROUGH_STEPS, MOST_CYCLES_RUN = 50, 30_000, 3000, 1e5
+# A run from the start is tried at lengths that grow by a factor, from some cycles after all that happens only once.
+FIRST_CYCLES, LENGTHENING, FEWEST_AVERAGED, MOST_AVERAGED = 8, 4, 40, 1e9
+TELLING = 1 / 64  # of the steps allowed: a run that has used so many shows how long a run they all will give
+FADING = 1e-3  # of their peak: hosts that have fallen so low may be dying out, so the run is lengthened by degrees
+UNBOUNDED = 1.5  # a host whose peak rises by this factor each time that the run is doubled grows without bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +52,14 @@ class AperiodicState(ReachedState):
     origin: float  # the time that the hosts have been run for already; 0 if runs must begin with their transient
     horizon: float  # the length of the runs from there
     dying: bool
+    by_phases: bool = False  # whether the hosts repeat with the pulses, and only the infected feel a season
 
     @property
     def vanished(self) -> set[str]:
         return set(self.hosts.names) if self.dying else set()
+
+    def as_point(self, problem: ThresholdProblem) -> PointSet | None:
+        return self._point(problem, math.nan, 0.0) if self.by_phases else None
 
 
 def aperiodic_state(problem: ThresholdProblem, trend: Trend | None = None, cause: str | None = None) -> AperiodicState:
@@ -51,6 +69,37 @@ def aperiodic_state(problem: ThresholdProblem, trend: Trend | None = None, cause
     """
     choose = _burn_in if problem.linear.system.stratified else _from_the_start
     return choose(problem, trend, cause or _why_aperiodic(problem))
+
+
+def state_by_phases(problem: ThresholdProblem, by_runs: bool, trend: Trend | None) -> AperiodicState | None:
+    """The state, if the hosts repeat with the pulses and nothing but the season of the infected is out of step."""
+    system, hosts, values = problem.linear.system, problem.linear.hosts, problem.values
+    point = PointSet.of(system, hosts, values, np.arange(1), 1, problem.declared_period)
+    if problem.schedule.repeats or system.conditions or not (point and averages_over_phases(point)[0] > 0):
+        return None
+    schedule = replace(problem.schedule_of(hosts), settled=problem.schedule.settled)
+    state = periodic_state(hosts, values, schedule, problem.effort, by_runs, trend)
+    if (
+        not (state and schedule.period)
+        or state.period not in (None, schedule.period)
+        or state.vanished - first_cases_in(hosts)
+    ):
+        return None
+    start = np.array([state.samples[label][-1] for label in hosts.labels])
+    values = enlarged(hosts, starting_at(hosts, values, start), state.trend)
+    origin, horizon = long_run_origin(schedule) + schedule.period, CAREFUL_CYCLES * max(problem.schedule.periods)
+    return AperiodicState(
+        hosts,
+        {**values, ORIGIN: origin},
+        ESTIMATE_RTOL,
+        state.trend,
+        state.growth_rate,
+        _why_aperiodic(problem),
+        origin,
+        horizon,
+        False,
+        True,
+    )
 
 
 def _why_aperiodic(problem: ThresholdProblem) -> str:
@@ -68,11 +117,11 @@ def _why_aperiodic(problem: ThresholdProblem) -> str:
 def _burn_in(problem: ThresholdProblem, trend: Trend | None, cause: str) -> AperiodicState:
     """Steps of many strata are costly, so the hosts' transient is run once, and growth over few cycles after it."""
     hosts, values, periods = problem.linear.hosts, problem.values, problem.schedule.periods
-    careful, longest = problem.effort.rtol < 1e-7, max(periods, default=1)
+    careful, longest = problem.effort.rtol < CAREFUL_RTOL, max(periods, default=1)
     origin, dying = long_run_origin(problem.schedule) + longest, False
-    horizon = (128 if careful else 64) * (longest if periods else _time_scale(problem))
+    horizon = (CAREFUL_CYCLES if careful else ROUGH_CYCLES) * (longest if periods else _time_scale(problem))
     if hosts.variables:
-        end, places = origin + 1e5 * min(periods, default=1e4), hosts.places(trend.names) if trend else []
+        end, places = origin + MOST_CYCLES_RUN * min(periods, default=1e4), hosts.places(trend.names) if trend else []
         job = begin(
             following(hosts, trend),
             enlarged(hosts, values, trend),
@@ -82,14 +131,19 @@ def _burn_in(problem: ThresholdProblem, trend: Trend | None, cause: str) -> Aper
         )
         last_step = math.inf
         while not (job.advance(100) or job.steps > last_step or (trend and efolds(job, places) > MOST_EFOLDS / 2)):
-            if job.t > origin + 50 * longest:
-                last_step = min(last_step, job.steps + (30_000 if careful else 3000))
+            if job.t > origin + FEWEST_CYCLES * longest:
+                last_step = min(last_step, job.steps + (CAREFUL_STEPS if careful else ROUGH_STEPS))
         with bounded_hosts():
             require_success(job)
         origin, values, dying = job.t, starting_at(hosts, values, job.state), not job.state.any()
-    state = AperiodicState(hosts, {**values, ORIGIN: origin}, 1e-6, trend, 0.0, cause, origin, horizon, dying)
+    state = AperiodicState(hosts, {**values, ORIGIN: origin}, ESTIMATE_RTOL, trend, 0.0, cause, origin, horizon, dying)
     if trend:
-        rows = run(from_origin(following(hosts, trend)), state.values, np.linspace(0, horizon, 513), 1e-8)
+        rows = run(
+            from_origin(following(hosts, trend)),
+            {**state.values, SEASON_SHIFT: 0.0},
+            np.linspace(0, horizon, 513),
+            1e-8,
+        )
         state = _with_growth(state, rows[:, hosts.places(trend.names)], horizon)
     return state
 
@@ -108,42 +162,50 @@ def _time_scale(problem: ThresholdProblem) -> float:
 
 
 def _from_the_start(problem: ThresholdProblem, trend: Trend | None, cause: str) -> AperiodicState:
-    """As long a run as the effort's steps allow, and shorter than it takes the hosts to leave the range of floats."""
-    system, schedule, effort = problem.linear.system, problem.schedule, problem.effort
-    values = enlarged(problem.linear.hosts, problem.values, trend)
-    infected, hosts = (
-        system.places(system.infected),
-        system.places(trend.names if trend else problem.linear.hosts.names),
-    )
-    steps = effort.steps / (KERNEL_COST if any(isinstance(n, Delayed) for n in walk(system.expressions)) else 1)
-    steps /= CONDITION_COST if system.conditions else 1
-    longest = max([*schedule.periods, *schedule.lags], default=1)
-    horizon, limit = 4 * schedule.settled + 8 * longest, math.inf
+    """The state for runs that begin at t = 0, and so hold the hosts' transient."""
+    system, hosts, rtol = problem.linear.system, problem.linear.hosts, problem.effort.rtol
+    values = enlarged(hosts, problem.values, trend)
+    infected, watched = system.places(system.infected), system.places(trend.names if trend else hosts.names)
 
-    def follow() -> tuple[Floats, int]:
+    def follow(horizon: float) -> tuple[Floats, int]:
         with bounded_hosts():
-            *_, trial = long_run_rate(following(system, trend), values, infected, horizon, effort.rtol)
-        return np.abs(trial.rows[:, 1:][:, hosts]), trial.steps
+            *_, trial = long_run_rate(following(system, trend), values, infected, horizon, rtol)
+        return np.abs(trial.rows[:, 1:][:, watched]), trial.steps
 
-    while True:
-        rows, used = follow()
-        sizes = rows.max(axis=1, initial=0)
-        dying = bool(hosts) and not trend and sizes[-1] < VANISHED * sizes.max()
-        if trend and sizes[0] != sizes[-1] > 0 < sizes[0]:
-            limit = horizon * MOST_EFOLDS / abs(math.log(sizes[-1] / sizes[0]))
-        if dying or used > steps / 4 or horizon > 1e9 * longest:
-            break
-        horizon *= 4
-        if horizon > limit or (used > steps / 64 and (trend or sizes[-1] >= sizes.max() / 1e3)):
-            horizon *= steps / used / 4
-            break
-    if not dying:
-        horizon = min(max(horizon, 40 * longest), limit)
-        rows = follow()[0]
-    state = AperiodicState(problem.linear.hosts, values, effort.rtol, trend, 0.0, cause, 0.0, horizon, dying)
+    horizon, dying = _longest_affordable(problem, follow, trend)
+    state = AperiodicState(hosts, values, rtol, trend, 0.0, cause, 0.0, horizon, dying)
+    rows = follow(horizon)[0]
     if trend:
         return _with_growth(state, rows, horizon)
     peaks = np.array([rows[len(rows) // k // 2 : len(rows) // k].max(axis=0) for k in (4, 2, 1)])
-    if (growing := (peaks[1:] > 1.5 * peaks[:-1]).all(axis=0)).any():
-        raise unbounded([system.names[hosts[i]] for i in np.flatnonzero(growing)])
+    if (growing := (peaks[1:] > UNBOUNDED * peaks[:-1]).all(axis=0)).any():
+        raise unbounded([system.labels[watched[i]] for i in np.flatnonzero(growing)])
     return state
+
+
+def _longest_affordable(
+    problem: ThresholdProblem, follow: Callable[[float], tuple[Floats, int]], trend: Trend | None
+) -> tuple[float, bool]:
+    """As long a run as the effort's steps allow, and whether the hosts die out in it.
+
+    It ends before they leave the range of floats. `follow` gives their sizes along a run of some length, and its steps.
+    """
+    system, schedule = problem.linear.system, problem.schedule
+    steps = problem.effort.steps / (KERNEL_COST if any(isinstance(n, Delayed) for n in walk(system.expressions)) else 1)
+    steps /= CONDITION_COST if system.conditions else 1
+    longest = max([*schedule.periods, *schedule.lags], default=1)
+    horizon, limit = LENGTHENING * schedule.settled + FIRST_CYCLES * longest, math.inf
+    while True:
+        rows, used = follow(horizon)
+        sizes = rows.max(axis=1, initial=0)
+        if not trend and sizes[-1] < VANISHED * sizes.max():
+            return horizon, True
+        if trend and sizes[0] != sizes[-1] > 0 < sizes[0]:
+            limit = horizon * MOST_EFOLDS / abs(math.log(sizes[-1] / sizes[0]))
+        if used > steps / LENGTHENING or horizon > MOST_AVERAGED * longest:
+            break
+        if LENGTHENING * horizon > limit or (used > TELLING * steps and (trend or sizes[-1] >= FADING * sizes.max())):
+            horizon *= steps / used
+            break
+        horizon *= LENGTHENING
+    return min(max(horizon, FEWEST_AVERAGED * longest), limit), False

@@ -10,6 +10,7 @@ from pulsevax.analysis.periodic.attractor import Attractor
 from pulsevax.analysis.periodic.cycle import Cycle
 from pulsevax.analysis.threshold.floquet import FloquetProblem
 from pulsevax.analysis.threshold.problem import ThresholdProblem, ThresholdSolver
+from pulsevax.analysis.threshold.run_checks import HELD_AT_ZERO, SET_BY_EXCESS, SET_BY_TAIL
 
 ROUNDING = 2e-12  # the least relative error that is claimed for R0
 MORE_DEGREES = 4  # of the second solution, whose difference from the first gives the error
@@ -78,14 +79,8 @@ class Collocation(ThresholdSolver):
 
     def warnings(self, R0: float, growth_rate: float) -> Iterator[str]:
         if growth_rate == 0 and R0 < 1 and self.has_neutral_mode:
-            yield (
-                "an infected class is emptied only by a lagged term, so the growth rate is 0: the infection dies out "
-                "only if that class starts with exactly those who entered it before t = 0, and any excess stays"
-            )
+            yield HELD_AT_ZERO
         if any(group.excess_decides(growth_rate) for group in self._groups):
-            yield (
-                "an infected class is emptied by a lagged term, and the growth rate is that at which a stray "
-                "excess in it fades; a real outbreak may decline faster, and R0 is not affected"
-            )
+            yield SET_BY_EXCESS
         if any(group.tail_decides(growth_rate) for group in self._groups):
-            yield "with so heavy-tailed a kernel the decline is slower than any exponential: its rate is only a guide"
+            yield SET_BY_TAIL

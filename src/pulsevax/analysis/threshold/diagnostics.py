@@ -7,12 +7,14 @@ from pulsevax.analysis.periodic.attractor import initial_state, typical_sizes
 from pulsevax.analysis.periodic.equations import equations_of
 from pulsevax.analysis.runs import hidden_switches
 from pulsevax.analysis.schedule import is_temporary, unresolved_feature
+from pulsevax.analysis.threshold.first_cases import has_no_inflow
 from pulsevax.analysis.threshold.invasion import Invasion
-from pulsevax.analysis.threshold.linear import is_reactive
+from pulsevax.analysis.threshold.linear import is_reactive, linearise
 from pulsevax.model.arrays import Series
 from pulsevax.model.expr import walk
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import compact_of
+from pulsevax.model.system import System
 
 
 def threshold_warnings(invasion: Invasion) -> list[str]:
@@ -32,7 +34,7 @@ def _about_the_hosts(invasion: Invasion) -> Iterator[str]:
             f"the host population ({', '.join(invasion.collapsed)}) dies out even without the infection; "
             "an infection that vanishes with its hosts is no success"
         )
-    if invasion.attractor and not invasion.attractor.attracts:
+    if not invasion.disease_free_state.attracts:
         yield (
             "the model starts exactly on an infection-free state that does not attract, and R0 holds only there; "
             "start it elsewhere to find the state that does"
@@ -55,8 +57,8 @@ def _negative_hosts(invasion: Invasion) -> list[str]:
     noise = 1e-4 * max((row.max() for row in samples.values()), default=0)
     return [
         name
-        for name, row in samples.items()
-        if starts.get(name, -1) >= 0 and row.min() < -1e-6 * max(row.max(), starts[name], noise, 1e-6)
+        for name, lowest in invasion.disease_free_state.lowest.items()
+        if starts.get(name, -1) >= 0 and lowest < -1e-6 * max(samples[name].max(), starts[name], noise, 1e-6)
     ]
 
 
@@ -93,9 +95,16 @@ def _about_the_infection(invasion: Invasion) -> Iterator[str]:
 
 def uses_up_hosts(invasion: Invasion) -> bool:
     """Whether the infection breaks a total that nothing restores. With lags, a total may only seem to be broken."""
-    if not (invasion.attractor and (held := len(invasion.attractor.conservation_laws))):
+    linear, values, state = invasion.linear, invasion.values, invasion.disease_free_state
+
+    def count_laws(system: System) -> int:
+        return len(equations_of(system).invariants(values, typical_sizes(initial_state(system, values))))
+
+    if invasion.attractor:
+        held = len(invasion.attractor.conservation_laws)
+    elif invasion.exact and not state.trend and has_no_inflow(linear.hosts, values):
+        linear = linearise(invasion.model)  # the laws are found from strata that are written out
+        held = count_laws(linear.hosts)
+    else:
         return False
-    system, values = invasion.linear.nonlinear, invasion.values
-    if invasion.schedule_of(system).reach:
-        return False
-    return len(equations_of(system).invariants(values, typical_sizes(initial_state(system, values)))) < held
+    return bool(held) and not invasion.schedule_of(linear.nonlinear).reach and count_laws(linear.nonlinear) < held

@@ -7,7 +7,8 @@ gives what stands in for it. `shooting` finds the same state at many points at o
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -15,8 +16,9 @@ from pulsevax.analysis.periodic.attractor import Attractor, AttractorSolver, unb
 from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.runs import Values, begin, require_success
 from pulsevax.analysis.schedule import Schedule
-from pulsevax.analysis.threshold.lanes import ORIGIN, can_restart, from_origin
-from pulsevax.analysis.threshold.problem import Effort
+from pulsevax.analysis.threshold.burn_in import NEGLIGIBLE, VANISHED
+from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, can_restart, from_origin
+from pulsevax.analysis.threshold.problem import Effort, ThresholdProblem
 from pulsevax.analysis.threshold.trend import HUGE, Trend
 from pulsevax.engine.run import Run
 from pulsevax.errors import ComputationError
@@ -25,6 +27,17 @@ from pulsevax.numerics.arrays import Floats
 
 MOST_STEPS = 150_000  # of one run that waits for the hosts to repeat
 MOST_EFOLDS = 250  # by which a run lets a population grow or shrink, so that it stays within the range of floats
+# The hosts are looked at after stretches of whole periods, or of units of time if there is no period.
+FIRST_STRETCH, STRETCHES, MOST_PERIODS = 8, 30, 1e6
+GROWTH_WITH_PERIOD, GROWTH_WITHOUT = 1.5, 2.0  # of each stretch over the one before
+LOOKBACK = 1 / 7  # of a stretch: without a period, the hosts must also be as they were so long before its end
+TIGHTER = 10  # the run's tolerance is so many times finer than that of the state which it finds
+NOISE = 100  # tolerances; a smaller change over one period, or in a population's size, is the error of the run
+CLOSING_IN = 0.1  # a move that is this share of the one before shows that the rest can be extrapolated
+STRIDE = 200  # steps between two looks at the run, too few for a population to leave the range of floats
+RUNAWAY = 1e15  # times their initial size: hosts that have grown so far are unbounded
+NUDGE, DEPARTURE = 1e-6, 1e3  # a state does not attract if a run from this share away gets so many times further
+NUDGED_UNITS = 1024  # periods or units of time for which that run is followed
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +76,16 @@ class DiseaseFreeState:
         samples = self.samples
         return {name for name in labels if not any(samples[label].any() for label in labels[name])}
 
+    @property
+    def attracts(self) -> bool:
+        """False if the hosts start exactly on a state that the least disturbance would make them leave."""
+        return True
+
+    @property
+    def lowest(self) -> Mapping[str, float]:
+        """The least value of each host over a period, wherever that is below zero. Empty if none repeats."""
+        return {name: float(row.min()) for name, row in self.samples.items()}
+
     def path(self) -> tuple[Floats, Floats]:
         """Times over one period, and the hosts at them as rows. Only for a state with a period."""
         raise NotImplementedError
@@ -81,6 +104,10 @@ class CollocatedState(DiseaseFreeState):
     @property
     def samples(self) -> Mapping[str, Floats]:
         return dict(zip(self.hosts.names, self.attractor.cycle.z, strict=False))
+
+    @property
+    def attracts(self) -> bool:
+        return self.attractor.attracts
 
     def path(self) -> tuple[Floats, Floats]:
         return self.attractor.cycle.path()
@@ -111,7 +138,19 @@ class ReachedState(DiseaseFreeState):
     def continued(self, system: System) -> tuple[System, Values]:
         """A system that holds the hosts, and its values, such that a run of it starts on this state or leads to it."""
         system = following(system, self.trend)
-        return (from_origin(system) if ORIGIN in self.values else system), self.values
+        return (from_origin(system) if ORIGIN in self.values else system), {**self.values, SEASON_SHIFT: 0.0}
+
+    def as_point(self, problem: ThresholdProblem) -> PointSet | None:
+        """The problem on this state, for the methods that take many points; None if they cannot take it."""
+        return None
+
+    def _point(self, problem: ThresholdProblem, period: float, lead: float) -> PointSet | None:
+        system, hosts = following(problem.linear.system, self.trend), following(self.hosts, self.trend)
+        if not (point := PointSet.of(system, hosts, self.values, np.arange(1), 1, problem.declared_period)):
+            return None
+        if ORIGIN in self.values:
+            point.states[0, system.places(hosts.names)] = [self.values[start_of(label)] for label in hosts.labels]
+        return replace(point, period=np.array([period]), lead=np.array([lead]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +160,8 @@ class SampledState(ReachedState):
     schedule: Schedule
     start: Floats
     lead: float = 0.0  # hosts that read their past cannot restart, so every run takes this long to reach the state
+    was_negative: bool = False  # whether any host was so on the way to it
+    was_left: bool = True  # False if some host has stayed just as it started
 
     @property
     def period(self) -> float | None:
@@ -129,6 +170,27 @@ class SampledState(ReachedState):
     @property
     def samples(self) -> Mapping[str, Floats]:
         return dict(zip(self.hosts.labels, self.start[:, None], strict=True))
+
+    @property
+    def lowest(self) -> Mapping[str, float]:
+        if not (self.was_negative and self.period):
+            return super().lowest
+        return dict(zip(self.hosts.labels, self.path()[1].min(axis=1).tolist(), strict=True))
+
+    @cached_property
+    def attracts(self) -> bool:
+        if self.was_left or self.trend or self.lead:
+            return True
+        nudge = NUDGE * (np.abs(self.start) + NEGLIGIBLE * (np.abs(self.start).max() or 1))
+        system, values = self.continued(self.hosts)
+        times = (self.period or 1.0) * np.arange(1, 33) * NUDGED_UNITS / 32
+        job = begin(system, starting_at(self.hosts, values, self.start + nudge), times[-1], self.rtol, times)
+        while not (job.advance() or job.steps > MOST_STEPS):
+            pass
+        return not job.failed and bool((np.abs(job.rows[:, 1:] - self.start) <= DEPARTURE * nudge.sum()).all())
+
+    def as_point(self, problem: ThresholdProblem) -> PointSet | None:
+        return self._point(problem, self.period or 0.0, self.lead)
 
     def path(self) -> tuple[Floats, Floats]:
         times = self.lead + np.linspace(0, self.period or 1.0, 101)
@@ -183,50 +245,82 @@ def long_run_origin(schedule: Schedule) -> float:
 def _run_until_it_repeats(
     hosts: System, values: Values, schedule: Schedule, rtol: float, trend: Trend | None
 ) -> SampledState | None:
-    """Look at the hosts after ever longer stretches of whole periods, and one period before each of those times."""
-    origin, period, tight = long_run_origin(schedule), schedule.period, rtol / 10
+    """Look at the hosts after ever longer stretches of whole periods, until they no longer move."""
+    origin, restarts = long_run_origin(schedule), can_restart(hosts)
     if not hosts.variables:
         return SampledState(hosts, {**values, ORIGIN: origin}, rtol, None, 0.0, schedule, np.empty(0))
-    unit, restarts = period or 1.0, can_restart(hosts)
-    first = 8 + (0 if restarts else 2 * max(schedule.lags, default=0) / unit)
-    spans = unit * np.round(first * (1.5 if period else 2) ** np.arange(30))
-    spans = spans[np.cumsum(spans) < 1e6 * min(schedule.periods, default=math.inf)]
-    ends, lookbacks = origin + np.cumsum(spans), np.full(len(spans), period) if period else spans / 7
-    times = np.concatenate([[0, origin], np.column_stack([ends - lookbacks, ends]).ravel()])[0 if origin else 1 :]
-    job = begin(following(hosts, trend), enlarged(hosts, values, trend), times[-1], tight, times)
-    places, before = hosts.places(trend.names) if trend else [], math.inf
-    for k, stop in enumerate(range(len(times) - 2 * len(ends) + 2, len(times) + 1, 2)):
-        while len(job.rows) < stop:
-            if job.steps > MOST_STEPS or (trend and len(job.rows) and efolds(job, places) > MOST_EFOLDS):
-                return None
-            job.advance(200)
-            with bounded_hosts():
-                require_success(job)
-        rows, growth = job.rows[[0, stop - 3, stop - 2, stop - 1], 1:], 0.0
-        if trend:
-            totals = rows[:, places].sum(axis=1)
-            if not (totals > 0).all():
-                return None
-            if abs(math.log(totals[3] / totals[1])) > 100 * rtol:
-                growth = math.log(totals[3] / totals[2]) / float(lookbacks[k])
-                rows[:, places] *= totals[0] / totals[:, None]
-        size, (start, previous, end) = float(np.abs(rows[0]).max()), rows[1:]
-        sizes = np.abs(end) + 1e-6 * max(np.abs(end).max(), 1e-6 * size) + 1e-300
-        if trend and not trend.at_any_size:  # the other states are not huge
-            sizes = np.where(np.isin(np.arange(len(end)), places), sizes, np.abs(end) + 1e-6 * sizes / HUGE)
+    members, before = hosts.places(trend.names) if trend else [], math.inf
+    for job, rows, lookback in _stretches(hosts, values, schedule, rtol / TIGHTER, trend):
+        growth = _take_out_growth(rows, members, rtol) / lookback
+        if math.isnan(growth):
+            return None
+        (initial, start, previous, end), size = rows[:, 1:], float(np.abs(rows[0, 1:]).max())
+        sizes = _sizes(end, size, members if trend and not trend.at_any_size else None)
         moved = float(np.abs((end - start) / sizes).max())
         # Settled, or closing in so fast that the next stretch would move by less than the tolerance.
-        if moved < rtol or (moved < 0.1 * before < math.inf and moved * (moved / before) < tight):
-            if np.abs((end - previous) / sizes).max() > 100 * rtol + moved / 10:
+        if moved < rtol or (moved < CLOSING_IN * before < math.inf and moved * (moved / before) < rtol / TIGHTER):
+            if np.abs((end - previous) / sizes).max() > NOISE * rtol + CLOSING_IN * moved:
                 return None  # a cycle of several periods
-            end = np.where(np.abs(end) < 1e-6 * sizes if trend else np.abs(end) < 1e-12 * size, 0, end)
+            left = bool((end != initial).all())
+            end = np.where(np.abs(end) < (NEGLIGIBLE * sizes if trend else VANISHED * size), 0, end)
             onward = {**starting_at(hosts, values, end), ORIGIN: origin} if restarts else enlarged(hosts, values, trend)
-            end[places] /= 1 if not trend or trend.at_any_size else HUGE
-            return SampledState(hosts, onward, rtol, trend, growth, schedule, end, 0.0 if restarts else float(ends[k]))
-        if np.abs(end).max() > 1e15 * (size or 1):
+            end[members] /= 1 if not trend or trend.at_any_size else HUGE
+            lead = 0.0 if restarts else float(rows[-1, 0])
+            return SampledState(
+                hosts, onward, rtol, trend, growth, schedule, end, lead, bool(job.negative_states), left
+            )
+        if np.abs(end).max() > RUNAWAY * (size or 1):
             raise unbounded([])
         before = moved
     return None
+
+
+def _stretches(
+    hosts: System, values: Values, schedule: Schedule, rtol: float, trend: Trend | None
+) -> Iterator[tuple[Run, Floats, float]]:
+    """Run the hosts, and after each stretch yield the run, four of its rows, and the time between the last two.
+
+    The rows are those at t = 0, at the start of the stretch, one period before its end, and at its end. The stretches
+    stop once the run has taken too many steps, or its population is about to leave the range of floats.
+    """
+    origin, period, unit = long_run_origin(schedule), schedule.period, schedule.period or 1.0
+    first = FIRST_STRETCH + (0 if can_restart(hosts) else 2 * max(schedule.lags, default=0) / unit)
+    spans = unit * np.round(first * (GROWTH_WITH_PERIOD if period else GROWTH_WITHOUT) ** np.arange(STRETCHES))
+    spans = spans[np.cumsum(spans) < MOST_PERIODS * min(schedule.periods, default=math.inf)]
+    ends, lookbacks = origin + np.cumsum(spans), np.full(len(spans), period) if period else LOOKBACK * spans
+    times = np.concatenate([[0, origin], np.column_stack([ends - lookbacks, ends]).ravel()])[0 if origin else 1 :]
+    job = begin(following(hosts, trend), enlarged(hosts, values, trend), times[-1], rtol, times)
+    members = hosts.places(trend.names) if trend else []
+    for lookback, last in zip(lookbacks.tolist(), range(3 if origin else 2, len(times), 2), strict=True):
+        while len(job.rows) <= last:
+            if job.steps > MOST_STEPS or (trend and len(job.rows) and efolds(job, members) > MOST_EFOLDS):
+                return
+            job.advance(STRIDE)
+            with bounded_hosts():
+                require_success(job)
+        yield job, job.rows[[0, last - 2, last - 1, last]], lookback
+
+
+def _take_out_growth(rows: Floats, members: list[int], rtol: float) -> float:
+    """If a population has changed its size over a stretch, scale it in these rows to the size that it has in the first.
+
+    Returns the e-folds by which it grew between the last two rows: 0 if it keeps its size, and NaN if it is gone.
+    """
+    totals = rows[:, 1:][:, members].sum(axis=1)
+    if not (totals > 0).all():
+        return math.nan if members else 0.0
+    if abs(math.log(totals[3] / totals[1])) <= NOISE * rtol:
+        return 0.0
+    rows[:, 1:][:, members] *= totals[0] / totals[:, None]
+    return math.log(totals[3] / totals[2])
+
+
+def _sizes(state: Floats, initial_size: float, huge: list[int] | None) -> Floats:
+    """The scale on which each host's change is judged. If some hosts were made `huge`, the others keep their own."""
+    sizes = np.abs(state) + NEGLIGIBLE * max(np.abs(state).max(), NEGLIGIBLE * initial_size) + 1e-300
+    if huge is None:
+        return sizes
+    return np.where(np.isin(np.arange(len(state)), huge), sizes, np.abs(state) + NEGLIGIBLE * sizes / HUGE)
 
 
 def efolds(job: Run, places: list[int]) -> float:

@@ -26,7 +26,7 @@ from pulsevax.analysis.periodic.stay_operators import Contribution
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import Schedule
 from pulsevax.analysis.threshold.incidence import SCALE
-from pulsevax.errors import ComputationError
+from pulsevax.analysis.threshold.run_checks import not_smooth
 from pulsevax.model.expr import Delayed, Lagged, State
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.roots import rising_root
@@ -54,9 +54,7 @@ class FloquetProblem:
         self._use(cut_for_features(around, values, final=True) or around.mesh)
         full, rest = self._coefficients(1), self._coefficients(0)
         if not np.isfinite(full).all():
-            message = "the infected states' equations have no finite derivative at the infection-free state"
-            hint = "R0 needs incidence to be proportional to a small infection: look for I^q with q < 1, or 0/0"
-            raise ComputationError("not-smooth", message, hint)
+            raise not_smooth()
         self._means = self._mean(rest), self._mean(full - rest)
         own = np.array([e.row == e.column and isinstance(e.leaf, State) for e in block.entries], dtype=bool)
         self._stays = [entry.leaf for entry in block.entries if isinstance(entry.leaf, Contribution)]

@@ -79,7 +79,12 @@ def mean_slope(times: Floats, logs: Floats) -> tuple[float, float]:
 
 
 def _weighted_slope(times: Floats, logs: Floats) -> float:
-    """The mean slope, weighted by a bump. This weighted Birkhoff average converges far faster than a plain one."""
-    x = (np.arange(len(times) - 1) + 0.5) / (len(times) - 1)
-    weights = np.exp(-1 / (x * (1 - x)))
+    weights = bump(len(times) - 1)
     return float(weights @ np.diff(logs) / (weights @ np.diff(times)))
+
+
+def bump(count: int) -> Floats:
+    """The weights of a weighted Birkhoff average along a run, which converges far faster than a plain mean."""
+    x = (np.arange(count) + 0.5) / count
+    weights = np.exp(-1 / (x * (1 - x)))
+    return np.asarray(weights / weights.sum())

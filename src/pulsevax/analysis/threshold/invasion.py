@@ -97,9 +97,12 @@ class Invasion:
     def _everyone(self) -> DiseaseFreeState:
         """The infection-free state, widened to the uninfected that R0 does not depend on where they too repeat."""
         everyone, hosts, state = self.linear.uninfected, self.linear.hosts, self.disease_free_state
-        if not self.attractor or len(everyone.names) == len(hosts.names):
+        if not self.exact or state.trend or len(everyone.names) == len(hosts.names):
             return state
-        laws = equations_of(everyone).invariants(self.values, np.ones(len(everyone.names)))
+        by_runs = not self.attractor
+        laws = (
+            () if everyone.stratified else equations_of(everyone).invariants(self.values, np.ones(len(everyone.names)))
+        )
         conserved = {name for law in laws for name, weight in zip(everyone.names, law, strict=True) if weight}
         system = _part(
             everyone, frozenset(everyone.upstream(state_names(*everyone.rates) | conserved | {*hosts.names}))
@@ -107,7 +110,7 @@ class Invasion:
         if len(system.names) == len(hosts.names):
             return state
         try:
-            return periodic_state(system, self.values, self.schedule_of(system), self._problem.effort, False) or state
+            return periodic_state(system, self.values, self.schedule_of(system), self._problem.effort, by_runs) or state
         except ComputationError:  # those others have no long-run level to report, which does not touch R0
             return state
 

@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pulsevax.analysis.periodic.equations import Jacobian
 from pulsevax.analysis.periodic.mesh import Indices
-from pulsevax.analysis.schedule import SAME_PHASE, is_endless
-from pulsevax.analysis.threshold.incidence import SCALE
+from pulsevax.analysis.schedule import is_endless
+from pulsevax.analysis.threshold.periods import columns, common_periods, durations, timing_of
 from pulsevax.engine.run import Batch
-from pulsevax.model.algebra import add, apply, sub
-from pulsevax.model.clock import read_clock
+from pulsevax.model.algebra import add, apply, mul, sub
 from pulsevax.model.definition import Every
-from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import TIME, Expr, Param, State, Time, reads_past, walk
-from pulsevax.model.system import System, past_of, start_of
+from pulsevax.model.expr import TIME, ZERO, Expr, Param, reads_past, walk
+from pulsevax.model.system import System, Variable, history_weight, past_of, start_of
 from pulsevax.numerics.arrays import Floats
 
 ORIGIN = Param("the time from which the long run is counted")
-MOST_PULSES = 400  # in one period; with more, a run of several periods costs more than collocation
+SEASON_SHIFT = Param("the time by which the terms in t are ahead of the pulses")
+DUE = 1e-10  # of its period: a pulse that the rounding of ORIGIN puts so long before the start fires at the start
+MOST_STEPS = 300_000  # of one run; a point that needs more is solved by itself
+MOST_IN_LANES = 120  # states that are written out; more take too long to compile for lanes, and run one at a time
+_BY_POINT = ("places", "period", "states", "lead")  # the fields of a PointSet that have an entry for each point
 
 
 @lru_cache(maxsize=64)
@@ -30,17 +31,26 @@ def from_origin(system: System) -> System:
     """The system with its clock started at ORIGIN, which must be later than all that happens only once.
 
     Hidden states too take their start from the values, so that it can go on from any state that a run has reached.
+    Its runs also need a value of SEASON_SHIFT, which is 0 for the model as it is written.
     """
-    variables = (replace(v, initial=v.inputs(start_of), history=v.inputs(past_of)) for v in system.variables)
-    jumps = (
-        replace(jump, trigger=replace(every, start=apply("mod", sub(every.start, ORIGIN), every.period)))
-        for jump in system.jumps
-        if isinstance(every := jump.trigger, Every) and is_endless(every)
-    )
+
+    def restarting(v: Variable) -> Variable:
+        if v.name in system.bookkeeping:  # these follow the start of the state whose books they keep
+            return v
+        return replace(v, initial=v.inputs(start_of), history=v.inputs(past_of))
+
+    def later(every: Every) -> Every:
+        margin = mul(DUE, every.period)
+        first = sub(apply("mod", add(sub(every.start, ORIGIN), margin), every.period), margin)
+        return replace(every, start=apply("if", apply(">", first, margin), first, ZERO))
+
+    jumps = (replace(j, trigger=later(t)) for j in system.jumps if isinstance(t := j.trigger, Every) and is_endless(t))
     ends = (jump for jump in system.jumps if jump.ends_a_stay)  # a run times these by its own history
-    return System(tuple(variables), (*ends, *jumps)).substituted({TIME: add(TIME, ORIGIN)})
+    moved = System(tuple(map(restarting, system.variables)), (*ends, *jumps))
+    return moved.substituted({TIME: add(TIME, add(ORIGIN, SEASON_SHIFT))})
 
 
+@lru_cache(maxsize=64)
 def can_restart(hosts: System) -> bool:
     """Whether the present state and the time are all that a run of the hosts needs to go on."""
     starts = [variable.initial for variable in hosts.variables]
@@ -49,101 +59,101 @@ def can_restart(hosts: System) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class PointSet:
-    """Points that share one system. Each value is a number, or an array with an entry for each point."""
+    """Points that share one system. Each value is a number, or an array with an entry for each point.
+
+    Hosts that can restart are in the `states` at the time that the value ORIGIN gives. Others must be run from t = 0
+    as they are written, and reach their long run after the time `lead`.
+    """
 
     system: System
     hosts: System  # the part of `system` that the rest does not influence, and whose periodic state is wanted
     values: Mapping[Expr, Any]
     places: Indices  # in the caller's list of points
-    period: Floats  # 0 where nothing depends on time
-    states: Floats  # over points and the states of `system`; all but the hosts are zero
+    period: Floats  # of the whole system; 0 where nothing depends on time, and NaN where nothing repeats
+    states: Floats  # over points and the labels of `system`; all but the hosts are zero
+    lead: Floats
     width: int  # the number of lanes
+    declared: Expr | None  # the period that the model states for its terms in t
 
     @staticmethod
-    def of(system: System, hosts: System, values: Mapping[Expr, Any], chosen: Indices, width: int) -> "PointSet | None":
-        """Those of the chosen points whose periods all divide the longest; None if lanes cannot take the system."""
-        clock = read_clock(system.expressions)
-        triggers = [*(jump.trigger for jump in system.jumps), *clock.switches]
-        if not (all(map(is_endless, triggers)) and clock.repeats and can_restart(hosts)):
+    def of(
+        system: System,
+        hosts: System,
+        values: Mapping[Expr, Any],
+        chosen: Indices,
+        width: int,
+        declared: Expr | None = None,
+    ) -> "PointSet | None":
+        """The chosen points at their initial states; None if a term in t has no known period."""
+        timing, count = timing_of(system, declared), len(chosen)
+        if not timing.repeats:
             return None
-        if clock.hidden or system.stratified or system.sojourns:
-            return None
-        values = _at(values, chosen)
-        lengths = [trigger.period for trigger in triggers if isinstance(trigger, Every)] + list(clock.periods)
-        periods = _columns(Formulas(lengths)(values.__getitem__), len(chosen))
-        period = periods.max(axis=1, initial=0)
-        ratios = period[:, None] / periods
-        divide = (np.abs(ratios - ratios.round()) < SAME_PHASE * ratios).all(axis=1)
-        states = np.zeros((len(chosen), len(system.names)))
-        starts = Formulas([variable.initial for variable in hosts.variables])(values.__getitem__)
-        states[:, [system.position[name] for name in hosts.names]] = _columns(starts, len(chosen))
-        points = PointSet(system, hosts, values, chosen, period, states, width)
-        return points.only(divide & (ratios.sum(axis=1) < MOST_PULSES))
+        values = {ORIGIN: 0.0, SEASON_SHIFT: 0.0, **_at(values, chosen)}
+        period = common_periods(durations([*timing.pulses, *timing.seasons], values, count))
+        states = np.zeros((count, len(system.labels)))
+        if can_restart(hosts):
+            states[:, system.places(hosts.names)] = columns([v.initial for v in hosts.variables], values, count)
+        # A single run already takes a register's worth of strata at a time, and compiles much sooner.
+        width = 1 if system.stratified or len(system.labels) > MOST_IN_LANES else width
+        return PointSet(system, hosts, values, chosen, period, states, np.zeros(count), width, declared)
 
     def __len__(self) -> int:
         return len(self.places)
 
     def only(self, chosen: NDArray[Any]) -> "PointSet":
-        """The points picked by a mask or by their positions."""
-        values, places = _at(self.values, chosen), self.places[chosen]
-        return replace(self, values=values, places=places, period=self.period[chosen], states=self.states[chosen])
+        """The points picked by a mask or by their positions, which may repeat."""
+        arrays: dict[str, Any] = {name: getattr(self, name)[chosen] for name in _BY_POINT}
+        return replace(self, values=_at(self.values, chosen), **arrays)
 
-    def run(
-        self,
-        system: System,
-        start: Floats,
-        unit: Floats,
-        times: Sequence[float],
-        rtol: float,
-        more: Mapping[Expr, Any] | None = None,
-    ) -> Floats:
-        """Run the hosts, the whole system or a variant of it from `start`, with `more` values if it needs them.
+    def joined(self, other: "PointSet") -> "PointSet":
+        """These points and then the others. Both must have been picked from one set."""
+        if not (len(self) and len(other)):
+            return self if len(self) else other
+        arrays: dict[str, Any] = {n: np.concatenate([getattr(self, n), getattr(other, n)]) for n in _BY_POINT}
+        values = {
+            node: np.concatenate([np.broadcast_to(value, len(self)), np.broadcast_to(other.values[node], len(other))])
+            for node, value in self.values.items()
+            if np.ndim(value) or np.ndim(other.values[node])
+        }
+        return replace(self, values={**self.values, **values}, **arrays)
+
+    def with_values(self, more: Mapping[Expr, Any]) -> "PointSet":
+        return replace(self, values={**self.values, **more})
+
+    def periods_of(self, system: System) -> Floats:
+        """A row for each point with the periods of the pulses and seasons of this part of the system."""
+        timing = timing_of(system, self.declared)
+        return durations([*timing.pulses, *timing.seasons], self.values, len(self))
+
+    def starts(self, start: Floats, places: Sequence[int]) -> dict[Expr, Any]:
+        """The values with which the states at these places begin from, and have always been at, their `start`."""
+        labels, values = self.system.labels, {}
+        numbers = start[0, places].tolist() if len(start) == 1 else start.T[places]  # plain numbers are quicker
+        for place, number in zip(places, numbers, strict=True):
+            values[start_of(labels[place])] = values[past_of(labels[place])] = number
+            values[history_weight(labels[place])] = 0.0
+        return values
+
+    def batch(self, system: System, unit: Floats, times: Sequence[float], rtol: float) -> Batch:
+        """The finished runs of a system as it stands, with rows at these multiples of each point's `unit` of time."""
+        return Batch(
+            system, self.values, len(self), times[-1], rtol, np.array(times, dtype=float),
+            width=self.width, time_unit=unit, few_rows=True, max_steps=MOST_STEPS,
+        ).finish()  # fmt: skip
+
+    def run(self, system: System, start: Floats, unit: Floats, times: Sequence[float], rtol: float) -> Floats:
+        """Run the hosts or the whole system from `start` at the time ORIGIN.
 
         Returns an array over points, these multiples of each point's `unit` of time, and all states. It is NaN for a
         run that failed.
         """
-        places = [self.system.position[name] for name in system.names]
-        values = {**self.values, ORIGIN: 0.0, **(more or {})}
-        for name, place in zip(system.names, places, strict=True):
-            values[start_of(name)] = values[past_of(name)] = start[:, place]
-        batch = Batch(
-            from_origin(system), values, len(self), times[-1], rtol, np.array(times, dtype=float),
-            width=self.width, time_unit=unit, few_rows=True,
-        ).finish()  # fmt: skip
+        places = self.system.places(system.names)
+        batch = self.with_values(self.starts(start, places)).batch(from_origin(system), unit, times, rtol)
         rows = np.zeros((len(self), len(times), start.shape[1]))
         rows[..., places] = batch.paths
-        rows[~batch.done] = np.nan
+        rows[~batch.done | batch.unsure] = np.nan
         return rows
-
-    def mean_coefficients(self, jacobian: Jacobian, states: Floats, times: Floats, scale: float) -> Floats:
-        """The means of the Jacobian's entries over samples of a period. A pulse counts per unit of time.
-
-        `states` is an array over points, samples and states, and `times` one over points and samples.
-        """
-
-        def leaf(node: Expr) -> Any:
-            if isinstance(node, Time) or node is SCALE:
-                return scale if node is SCALE else times
-            if reads_past(node):
-                return Formulas(node.children[:1])(leaf)[0]
-            if isinstance(node, State):
-                return states[..., self.system.position[node.name]]
-            return self.values[node][:, None] if np.ndim(self.values[node]) else self.values[node]
-
-        means = np.zeros((len(self), len(jacobian.entries)))
-        for (phase, entry), value in zip(jacobian.table.places, jacobian.table.formulas(leaf), strict=True):
-            trigger = self.system.jumps[phase].trigger if phase >= 0 else None
-            spread = value / Formulas([trigger.period])(leaf)[0] if isinstance(trigger, Every) else value
-            means[:, entry] += np.broadcast_to(spread, times.shape).mean(axis=1)
-        return means
 
 
 def _at(values: Mapping[Expr, Any], chosen: NDArray[Any]) -> dict[Expr, Any]:
-    return {node: value[chosen] if np.ndim(value) else value for node, value in values.items()}
-
-
-def _columns(values: Sequence[Any], count: int) -> Floats:
-    table = np.empty((count, len(values)))
-    for k, value in enumerate(values):
-        table[:, k] = value
-    return table
+    return {node: value[chosen] if getattr(value, "ndim", 0) else value for node, value in values.items()}

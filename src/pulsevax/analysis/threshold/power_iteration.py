@@ -1,13 +1,13 @@
-"""R0 from runs of the compiled engine: the power iteration on the monodromy operator.
+"""R0 at one point from runs of the compiled engine: the power iteration on the monodromy operator.
 
 The linearised model is run on the infection-free state until its growth is steady, and the scale of new infections is
-adjusted until that growth is zero. `PowerIteration` is that search. Its subclasses differ only in how they measure
-growth: `PeriodicRuns` and `LongRunAverage` here, for one point, and `InLanes` in `batch`, for many.
+adjusted until that growth is zero. Each figure is first sought by the short runs that a sweep uses, `WindowedSearch`.
+Where those leave any doubt, one run is followed for as long as it takes, and is rescaled on the way.
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,76 +20,24 @@ from pulsevax.analysis.threshold.disease_free import SampledState
 from pulsevax.analysis.threshold.growth import LEVEL, SAMPLES, follow_log_size, long_run_rate, transient_left
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.problem import ThresholdProblem, ThresholdSolver
+from pulsevax.analysis.threshold.run_checks import HELD_AT_ZERO, SET_BY_EXCESS, SET_BY_TAIL, has_heavy_tail
+from pulsevax.analysis.threshold.search import (
+    ESTIMATE_RTOL,
+    FIRST_GUESS,
+    FIRST_STRIDE,
+    ROUGH_RTOL,
+    PowerIteration,
+    WindowedSearch,
+)
 from pulsevax.errors import ComputationError
 from pulsevax.model.expr import reads_past, walk
 from pulsevax.model.system import restarted
 from pulsevax.numerics.arrays import Floats
 
-ROUGH_RTOL = 1e-4  # of the runs that only bring the search near its root
-NEAR = 0.1  # in the logarithm of the scale: a shorter secant step than this is worth an accurate run
-SCALES = math.log(1e-10), math.log(1e12)  # of new infections; with no root between them, R0 is infinite or zero
-MOST_TRIALS = 60  # enough to bisect all the way, should the secant be of no use
 MOST_STEPS = 300_000  # of one run that waits for steady growth
 CHECKS = np.array([0, 1, 2, 3, *(k * 2**n for n in range(1, 24) for k in (2, 3))], dtype=float)  # in units of time
 DECISIVE = 40  # e-folds in one period, which settle the side of the threshold without waiting for the transient
-
-
-class PowerIteration(ABC):
-    """The search, at one point or many at once, for the scale of new infections that gives a chosen growth rate."""
-
-    rtol: float  # of accurate runs; the search aims at ten times this, relative to R0
-
-    @abstractmethod
-    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None) -> tuple[Floats, Floats]:
-        """The growth rates of the chosen points with their new infections multiplied by `scale`, and their errors.
-
-        `goal` is the error to aim at. Without one, a rough rate of the right sign will do. NaN gives a point up.
-        """
-
-    def divisors(
-        self, guess: Floats, stride: float, rate: float = 0.0, least_slope: Floats | float = -math.inf
-    ) -> tuple[Floats, Floats]:
-        """What new infections must be divided by at each point for growth at `rate`, and the errors.
-
-        This is the secant method in the logarithm of the scale, kept within the brackets found so far. It starts at
-        the divisor `guess`, moves at most `stride` at first, and uses rough runs until it is near. A point is NaN if
-        its guess is, if it does not converge, or if growth responds to the scale by less than `least_slope`.
-        """
-        found, errors = np.full((2, len(guess)), np.nan)
-        x, reach, accurate = -np.log(guess), np.full(len(guess), stride), np.zeros(len(guess), dtype=bool)
-        low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
-        before, earlier, slope, bias, excess, noise = np.full((6, len(x)), np.nan)
-        left, was_accurate, goal = np.isfinite(x), accurate.copy(), 10 * self.rtol
-        for trial in range(MOST_TRIALS):
-            for chosen, aim in ((left & ~accurate, None), (left & accurate, goal * slope)):
-                if len(k := np.flatnonzero(chosen)):
-                    rates, noise[k] = self.growth(k, np.exp(x[k]), None if aim is None else aim[k] / 2)
-                    excess[k] = rates - rate
-            with np.errstate(all="ignore"):
-                low, high = np.where(excess < -noise, x, low), np.where(excess > noise, x, high)
-                # A slope is renewed from two runs of the same kind that lie further apart than their errors. `bias`
-                # is its relative error: the distance between them, and a few percent if they were rough.
-                gap = np.abs(x - before)
-                renewed = (accurate == was_accurate) & ~(accurate & (gap < 30 * np.maximum(goal, noise / slope)))
-                slope = np.where(renewed, (excess - earlier) / (x - before), slope)
-                bias = np.where(renewed, gap + np.where(accurate, 0.003, 0.05), bias + accurate * gap)
-                usable = (slope > 0) & np.isfinite(slope)
-                step = np.where(usable, -excess / slope, -np.copysign(np.inf, excess))
-                doubt = np.abs(step) * np.minimum(bias, 1)
-                left &= ~(np.isnan(excess) | (slope < least_slope))
-                done = left & accurate & usable & (doubt < np.maximum(goal, 0.1 * noise / slope))
-                found[done] = np.exp(-x - step)[done]
-                errors[done] = (found * (doubt + noise / slope + 3 * goal))[done]
-                never = left & (excess < 0) & ((x >= SCALES[1]) | ((excess == -np.inf) & (trial == 0)))
-                always = left & (excess > 0) & (x <= SCALES[0])
-                found[never], found[always], errors[never | always] = 0.0, np.inf, 0.0
-                if not (left := left & ~(done | never | always)).any():
-                    break
-                was_accurate, accurate = accurate, usable & (np.abs(step) < NEAR)
-                before, earlier = x, excess.copy()
-                x = (x + np.where(accurate, step, step.clip(-reach, reach))).clip(*SCALES)
-                x, reach = np.where((low < x) & (x < high), x, (low + high) / 2), np.maximum(3 * reach, 1)
-        return found, errors
+SAME_RATE = 1e-6  # relative; rates of decline with and without new infections that are so close owe nothing to them
 
 
 class _AtOnePoint(PowerIteration, ThresholdSolver):
@@ -100,6 +48,17 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         self._system, self._values = state.continued(problem.linear.system)
         self._doubts: list[str] = []  # about the latest run
         self._infected = self._system.places(problem.linear.system.infected)
+        self._problem, points = problem, state.as_point(problem)
+        with np.errstate(all="ignore"):
+            self._search = points and WindowedSearch(points, self.rtol if self.exact else ESTIMATE_RTOL)
+
+    def _from_windows(self, figure: Callable[[WindowedSearch], Sequence[Floats]]) -> tuple[float, float] | None:
+        """A figure and its error by short runs, or None if they leave it in doubt."""
+        if not self._search:
+            return None
+        with np.errstate(all="ignore"):
+            value, error = (float(x[0]) for x in figure(self._search))
+        return None if math.isnan(value) else (value, error)
 
     @property
     @abstractmethod
@@ -114,7 +73,9 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         rate, error = self._rate(float(scale[0]), None if goal is None else float(goal[0]))
         return np.array([rate]), np.array([error])
 
-    def _divisor(self, rate: float, guess: float = 2.0, stride: float = 0.7) -> tuple[float, float]:
+    def _divisor(self, rate: float, guess: float = FIRST_GUESS, stride: float = FIRST_STRIDE) -> tuple[float, float]:
+        if found := self._from_windows(lambda search: search.reproduction_numbers(rate=rate)):
+            return found
         (value,), (error,) = self.divisors(np.array([guess]), stride, rate)
         if math.isnan(value):
             raise ComputationError("no-convergence", "the search for R0 did not converge")
@@ -125,6 +86,9 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         """Whether the infected neither grow nor decline without new infections. The rate then never falls below 0."""
         if not any(map(reads_past, walk(self._system.expressions))):
             return False
+        with np.errstate(all="ignore"):
+            if self._search and self._search.plainly_declines[0]:
+                return False
         return abs(self._rate(0.0, None)[0]) < 1e-3 * self._resolution
 
     def reproduction_number(self) -> tuple[float, float]:
@@ -143,10 +107,31 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         return self._divisor(self._host_growth) if self._host_growth else None
 
     def growth_rate(self) -> tuple[float, float]:
-        return self._rate(1.0, 0.0)
+        return self._growth_at(1.0)
+
+    def _growth_at(self, scale: float) -> tuple[float, float]:
+        return self._from_windows(lambda search: search.growth_rates(scale)) or self._rate(scale, 0.0)
+
+    def excess(self, target: float) -> float:
+        found = self._from_windows(lambda search: [search.excesses(target)] * 2)
+        return found[0] if found else self._signed(self._rough_rate(1 / target))
+
+    @abstractmethod
+    def _rough_rate(self, scale: float) -> float:
+        """A growth rate with the right sign, from as short a run as will give one."""
 
     def warnings(self, R0: float, growth_rate: float) -> Iterator[str]:
-        return iter(self._doubts)
+        yield from self._doubts
+        if growth_rate > self._resolution or not any(map(reads_past, walk(self._system.expressions))):
+            return
+        if self.has_neutral_mode:
+            yield from [HELD_AT_ZERO] if R0 < 1 else []
+        elif -math.inf < growth_rate < 0 and has_heavy_tail(self._problem.linear.system, self._values):
+            yield SET_BY_TAIL
+        elif -math.inf < growth_rate < 0 < R0 and not self._system.sojourns:
+            without, error = self._growth_at(0.0)
+            if abs(without - growth_rate) < SAME_RATE * abs(growth_rate) + error:
+                yield SET_BY_EXCESS
 
     def _signed(self, rate: float) -> float:
         """This rate as `excess` must give it: finite, and negative where only a neutral mode holds it at zero."""
@@ -207,20 +192,20 @@ class PeriodicRuns(_AtOnePoint):
             raise ComputationError("too-many-steps", "one period takes too many steps", hint)
         return rate, 10 * error
 
-    def excess(self, target: float) -> float:
+    def _rough_rate(self, scale: float) -> float:
         rtol = self.rtol if self.rtol < 1e-7 else ROUGH_RTOL  # a careful effort narrows a crossing down
-        return self._signed(self._steady(1 / target, rtol, None)[0])
+        return self._steady(scale, rtol, None)[0]
 
 
 class LongRunAverage(_AtOnePoint):
-    """The mean growth over one long run, where the infection-free state does not repeat."""
+    """The mean growth where nothing repeats: over every phase of the season if that will do, or else over one run."""
 
     name = "long-run average"
     exact = False
 
     def __init__(self, problem: ThresholdProblem, state: AperiodicState) -> None:
         super().__init__(problem, state)
-        self._problem, self._state = problem, state
+        self._state = state
         self._rates: dict[tuple[float, float, float], tuple[float, float]] = {}
 
     def _rate(self, scale: float, goal: float | None) -> tuple[float, float]:
@@ -243,12 +228,13 @@ class LongRunAverage(_AtOnePoint):
     def _resolution(self) -> float:
         return 1 / self._state.horizon
 
-    def excess(self, target: float) -> float:
-        return self._signed(self._rate(1 / target, None)[0])
+    def _rough_rate(self, scale: float) -> float:
+        return self._rate(scale, None)[0]
 
     def warnings(self, R0: float, growth_rate: float) -> Iterator[str]:
         yield from super().warnings(R0, growth_rate)
         end = self._state.origin + self._state.horizon
-        yield f"{self._state.cause}, so R0 and the growth rate are estimates from a long run, to t = {end:.3g}"
+        extent = f"to t = {end:.3g}" if self._rates else "which meets every phase of the season"
+        yield f"{self._state.cause}, so R0 and the growth rate are estimates from a long run, {extent}"
         if changes_after(self._problem.linear.system, self._problem.values, end):
             yield "a term in t goes on changing after that run, so the verdict may not hold later on"

@@ -1,14 +1,16 @@
 """Trying a system's equations at chosen states, with every lag and kernel read as the present."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
+
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import is_temporary
-from pulsevax.model.algebra import without_delays
+from pulsevax.analysis.schedule import LATE, is_temporary
+from pulsevax.model.algebra import differentiate, without_delays
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import TIME, Expr, State
+from pulsevax.model.expr import ONE, TIME, Expr, State
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
@@ -39,3 +41,17 @@ def probe(formulas: Formulas, system: System, values: Values, state: Floats, t: 
         return state[first : first + size].reshape(size, -1) if size > 1 else state[first]
 
     return formulas(leaf)
+
+
+@lru_cache(maxsize=64)
+def _own_slopes(system: System, names: tuple[str, ...]) -> Formulas:
+    rates = without_delays([system.rates[system.position[name]] for name in names])
+    return Formulas([differentiate([rate], {State(name): ONE})[0] for name, rate in zip(names, rates, strict=True)])
+
+
+def turnover(system: System, names: tuple[str, ...], values: Mapping[Expr, Any], states: Floats) -> Floats:
+    """At each point, the fastest rate at which one of these states responds to itself. `states` has a row for each."""
+    fastest = np.zeros(len(states))
+    for slope in probe(_own_slopes(system, names), system, values, states.T, LATE):
+        fastest = np.fmax(fastest, np.abs(slope).max(axis=0) if np.ndim(slope) == 2 else np.abs(slope))
+    return fastest

@@ -45,8 +45,8 @@ class ThresholdProblem:
         self.model, self.effort, self.linear = model, effort, linearise(model, in_loops)
         self.values: Values = run_values(definition, values_of(model)) | {SCALE: 1.0}
         self.linear.require_invariance(self.values)
-        self._declared_period = definition.period and definition.expand(definition.period)
-        self.schedule = find_schedule(self.linear.system, self.values, self._declared_period, effort.most_cycles)
+        self.declared_period = definition.period and definition.expand(definition.period)
+        self.schedule = find_schedule(self.linear.system, self.values, self.declared_period, effort.most_cycles)
 
     def with_first_cases(self) -> "ThresholdProblem":
         """The problem with the first cases among its hosts; or itself, if they add to no host."""
@@ -54,20 +54,20 @@ class ThresholdProblem:
             return self
         other = copy(self)
         other.values = {**self.values, **starts_of_first_cases(compact_of(self.model), self.values)}
-        other.schedule = find_schedule(linear.system, other.values, self._declared_period, self.effort.most_cycles)
+        other.schedule = find_schedule(linear.system, other.values, self.declared_period, self.effort.most_cycles)
         other.linear = linear
         return other
 
     def with_linearisation(self, linear: Linearisation) -> "ThresholdProblem":
         """The problem with this in the place of its own, at the same values."""
         other = copy(self)
-        other.schedule = find_schedule(linear.system, self.values, self._declared_period, self.effort.most_cycles)
+        other.schedule = find_schedule(linear.system, self.values, self.declared_period, self.effort.most_cycles)
         other.linear = linear
         return other
 
     def schedule_of(self, system: System) -> Schedule:
         """The long-run schedule of another part of the same model."""
-        return find_schedule(system, self.values, self._declared_period)
+        return find_schedule(system, self.values, self.declared_period)
 
 
 class ThresholdSolver(ABC):

@@ -17,31 +17,32 @@ from dataclasses import replace
 import numpy as np
 
 from pulsevax.analysis.periodic.equations import equations_of
-from pulsevax.analysis.threshold.aperiodic import aperiodic_state
+from pulsevax.analysis.threshold.aperiodic import aperiodic_state, state_by_phases
 from pulsevax.analysis.threshold.collocation import Collocation
 from pulsevax.analysis.threshold.disease_free import CollocatedState, DiseaseFreeState, SampledState, periodic_state
 from pulsevax.analysis.threshold.first_cases import first_cases_in, has_no_inflow
-from pulsevax.analysis.threshold.lanes import PointSet, can_restart
+from pulsevax.analysis.threshold.lanes import MOST_IN_LANES, can_restart
 from pulsevax.analysis.threshold.linear import linearise
+from pulsevax.analysis.threshold.periods import timing_of
 from pulsevax.analysis.threshold.power_iteration import LongRunAverage, PeriodicRuns
 from pulsevax.analysis.threshold.problem import Effort, ThresholdProblem, ThresholdSolver
+from pulsevax.analysis.threshold.run_checks import require_smooth
 from pulsevax.analysis.threshold.silent_pulses import find_silence
 from pulsevax.analysis.threshold.trend import Trend, find_trend, is_conserved
+from pulsevax.engine.run import batch_width
 from pulsevax.errors import ComputationError
 from pulsevax.model.expr import reads_past, walk
 from pulsevax.model.lowering import choose_layout, lower
-from pulsevax.model.model import Model, compact_of, values_of
-from pulsevax.model.system import run_values, start_of
+from pulsevax.model.model import Model, compact_of
+from pulsevax.model.system import start_of
 
 Solved = tuple[ThresholdProblem, DiseaseFreeState, ThresholdSolver]
 COMPILING = 0.29  # to load LLVM and compile a model's loops, or a small model for lanes
 WRITTEN_OUT_RUNS = 6.0  # to compile and run a model whose many strata are written out one by one
-COMPILING_A_STATE = 0.02  # more for lanes, which need each stratum written out
+COMPILING_A_STATE = 0.02  # more for lanes, for each state that is written out
 COLLOCATING_A_PAIR = 2e-5  # for each pair of states, to write out and solve a model that is constant in time
 PERIODIC_FACTOR = 100  # times as much on the mesh of a period
 ONE_POINT = 0.008  # for one more point of a plain model, by either solver
-IN_LANES_A_PAIR = 2e-6  # for each pair of states, at one more point in lanes
-MOST_IN_LANES = 120  # states; a chunk of points holds a matrix over them for each point
 SEASON_FACTOR = 3  # times as much, at a point, with seasons or delays
 
 
@@ -105,19 +106,24 @@ def _solved(problem: ThresholdProblem, by_runs: bool, trend: Trend | None) -> So
                 return solved
     hosts, cause = problem.linear.hosts, None
     state = periodic_state(hosts, problem.values, problem.schedule, problem.effort, by_runs, trend)
-    if isinstance(state, SampledState):
-        return problem, state, PeriodicRuns(problem, state)
     if state:
         try:
-            return problem, state, Collocation(problem, state.attractor)
+            return problem, state, _exact_solver(problem, state)
         except ComputationError as error:
             # A share of a vanishing population has no value in the limit, but a run can follow it on the way there.
-            lost = filter(hosts.is_declared, state.vanished)
+            lost = (hosts.labels[i] for i in hosts.places(filter(hosts.is_declared, state.vanished)))
             if error.code != "not-smooth" or not any(problem.values[start_of(name)] for name in lost):
                 raise
             cause = "the incidence is 0/0 once the hosts are gone"
-    aperiodic = aperiodic_state(problem, trend, cause)
+    aperiodic = state_by_phases(problem, by_runs, trend) or aperiodic_state(problem, trend, cause)
     return problem, state or aperiodic, LongRunAverage(problem, aperiodic)
+
+
+def _exact_solver(problem: ThresholdProblem, state: CollocatedState | SampledState) -> ThresholdSolver:
+    if isinstance(state, CollocatedState):
+        return Collocation(problem, state.attractor)
+    require_smooth(problem.linear.system, state.hosts, problem.values, state.start)
+    return PeriodicRuns(problem, state)
 
 
 def _runs_cost_less(problem: ThresholdProblem) -> bool:
@@ -134,14 +140,20 @@ def _runs_cost_less(problem: ThresholdProblem) -> bool:
 
 def lanes_cost_less(model: Model, points: float) -> bool:
     """Whether compiling for lanes is repaid by the thresholds at so many points."""
-    system, states = lower(choose_layout(compact_of(model))), len(model.states)
+    system = lower(choose_layout(compact_of(model)))
     factor = SEASON_FACTOR if system.clock.periods or any(map(reads_past, walk(system.expressions))) else 1
-    one_by_one = ONE_POINT + (0 if system.stratified else COLLOCATING_A_PAIR * states**2)
-    saved = factor * (one_by_one - IN_LANES_A_PAIR * states**2)
-    return states <= MOST_IN_LANES and points * saved > COMPILING + COMPILING_A_STATE * states
+    written_out = 0 if system.stratified else len(system.labels)
+    saved = factor * (ONE_POINT + COLLOCATING_A_PAIR * written_out**2)
+    return points * saved > COMPILING + COMPILING_A_STATE * min(written_out, MOST_IN_LANES)
+
+
+def threshold_width(model: Model, points: float) -> int:
+    """The `width` with which `batch.thresholds` is quickest, if it is to be asked for so many points in all."""
+    return batch_width(len(model.states)) if lanes_cost_less(model, points) else 1
 
 
 def fits_lanes(model: Model) -> bool:
-    """Whether lanes can take the model at its own values. Raises InputError if it has no threshold."""
-    linear, values = linearise(model), run_values(compact_of(model), values_of(model))
-    return PointSet.of(linear.system, linear.hosts, values, np.arange(1), 1) is not None
+    """Whether lanes can take the model. Raises InputError if it has no threshold."""
+    definition = compact_of(model)
+    declared = definition.period and definition.expand(definition.period)
+    return timing_of(linearise(model, in_loops=True).system, declared).repeats

@@ -1,4 +1,8 @@
-"""The infection-free state at many points at once, by Newton's method on the map over one period."""
+"""The infection-free state at many points at once.
+
+A few hosts are solved for by Newton's method on the map over one period. Where that needs too large a matrix, or cannot
+be trusted, `burn_in` runs them until they repeat.
+"""
 
 from dataclasses import replace
 
@@ -6,28 +10,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.equations import equations_of
-from pulsevax.analysis.threshold.lanes import PointSet
+from pulsevax.analysis.threshold.burn_in import after_one_offs, burnt_in, host_units
+from pulsevax.analysis.threshold.lanes import PointSet, can_restart
+from pulsevax.analysis.threshold.periods import common_periods
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.differences import forward_jacobian
 
 RTOL = 1e-11  # of the map over one period
 BURN_IN = (32, 256, 2048)  # periods that hosts which are not linear are run for, in turn, until Newton's method works
+MOST_BY_NEWTON = 24  # hosts; its Jacobian takes a run for each
 
 
 def on_periodic_state(points: PointSet) -> PointSet:
-    """The points that have a plainly attracting infection-free state, with that state just before t = 0."""
-    hosts = [points.system.position[name] for name in points.hosts.names]
-    if not (hosts and len(points)):
+    """The points that repeat and whose hosts can restart, with those on their attractor at the time ORIGIN."""
+    return on_attractor(points.only(np.isfinite(points.period) & can_restart(points.hosts)))
+
+
+def on_attractor(points: PointSet, population: frozenset[str] = frozenset()) -> PointSet:
+    """The points whose hosts plainly reach an attractor, with their `states` on it, or with the `lead` to it.
+
+    Of a `population` that grows or shrinks for ever, only the shares need settle.
+    """
+    if not len(points):
         return points
-    equations, start = equations_of(points.hosts), points.states[:, hosts]
+    points, hosts = after_one_offs(points), points.hosts
+    if not (hosts.names and len(points)):
+        return points
+    if population or hosts.stratified or len(hosts.names) > MOST_BY_NEWTON or not can_restart(hosts):
+        return burnt_in(points, population)
+    repeats = np.isfinite(common_periods(points.periods_of(hosts)))
+    return _by_newton(points.only(repeats)).joined(burnt_in(points.only(~repeats), population))
+
+
+def _by_newton(points: PointSet) -> PointSet:
+    if not len(points):
+        return points
+    hosts = points.system.places(points.hosts.names)
+    equations, start, unit = equations_of(points.hosts), points.states[:, hosts], host_units(points)
     sizes = np.abs(start).max(axis=1, keepdims=True)
     sizes = np.where(start != 0, np.abs(start), np.where(sizes > 0, sizes, 1))
     first = {node: float(value[0]) if np.ndim(value) else value for node, value in points.values.items()}
     conservation_laws = equations.invariants(first, sizes[0])
-    unit = points.period
-    if not unit.any():
-        slopes = points.mean_coefficients(equations.whole, points.states[:, None], unit[:, None], 1.0)
-        unit = 1 / np.abs(slopes).max(axis=1, initial=0).clip(1e-12)
     found, states = np.zeros(len(points), dtype=bool), points.states.copy()
     for cycles in (0,) if equations.affine else BURN_IN:
         if not len(left := np.flatnonzero(~found)):

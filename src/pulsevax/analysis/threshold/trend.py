@@ -7,6 +7,7 @@ and leaves everything else as it is, the chance of infection included. It is tes
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,12 @@ def find_trend(system: System, values: Values, at_any_size: bool = True) -> Tren
                 return None
     names -= exposures
     return Trend(names, at_any_size) if names and holds(names, system.names, times) else None
+
+
+def holds_throughout(system: System, values: Mapping[Expr, Any], trend: Trend) -> bool:
+    """Whether a trend that was found at one point is one at all of these, whose values may be arrays."""
+    everything = frozenset(system.names)
+    return all(_is_homogeneous(system, values, trend.names, everything, size, LATE) for size in (1, 1 / HUGE, HUGE))
 
 
 def is_conserved(hosts: System, values: Values, trend: Trend) -> bool:
