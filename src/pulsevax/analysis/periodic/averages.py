@@ -1,18 +1,19 @@
 """Kernel averages of functions on a mesh."""
 
 import math
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from pulsevax.analysis.periodic.mesh import SIMULATE, Indices, Mesh, Stencil, basis, too_fine, unique
+from pulsevax.analysis.periodic.mesh import SIMULATE, Mesh, Stencil, basis, too_fine, unique
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import SAME_PHASE
 from pulsevax.model.evaluate import Formulas, constants
-from pulsevax.model.expr import Kernel
+from pulsevax.model.expr import Expr, Kernel, Param, walk
 from pulsevax.model.kernels import AGE, shape
 from pulsevax.numerics.arrays import Floats
 
@@ -23,6 +24,9 @@ NEGLIGIBLE_TAIL = 1e-14  # about the weight that may lie beyond the last panel, 
 MOST_PANELS = 2000  # of equal width, however fast the shifted density varies
 PANEL_E_FOLDS = 12  # the most that a shift may change the exponent across one panel, for its Gauss rule to hold
 UNWOUND_TAIL = 1e-11  # the weight that is left out when a kernel is laid out over earlier periods
+KEPT_KERNELS = 32  # and as many tables of each; searches and branches meet the same ones again and again
+N = TypeVar("N", bound=Expr)
+T = TypeVar("T")
 
 
 @lru_cache(maxsize=8)
@@ -49,13 +53,16 @@ class KernelDensity:
         )
         self._bounded = bool(kernel.edges)
         self.heavy = kernel.family == "lognormal" or (kernel.family == "weibull" and leading < 1)
+        self.edges, self.edges_to = lru_cache(KEPT_KERNELS)(self._edges), lru_cache(KEPT_KERNELS)(self._edges_to)
+        self.wound = lru_cache(KEPT_KERNELS)(self._wound)
+        self._whole_weight = lru_cache(1)(lambda: self.quadrature()[1].sum())
 
     def __call__(self, ages: Floats, shift: complex = 0) -> NDArray[Any]:
         (density,) = self._formula(lambda leaf: ages if leaf is AGE else self._values[leaf])
         with np.errstate(all="ignore"):
             return np.exp(np.log(density) - shift * ages) if shift else density + 0 * ages  # type: ignore[no-any-return]
 
-    def edges(self, shift: complex = 0) -> Floats:
+    def _edges(self, shift: complex = 0) -> Floats:
         """Panels on which it is smooth. A negative shift lifts the tail, so they then reach further."""
         last = self.last
         if shift.real < 0 and not (self._bounded or self.heavy):
@@ -65,7 +72,7 @@ class KernelDensity:
                 last += last - self.first
         return self.edges_to(last)
 
-    def edges_to(self, last: float) -> Floats:
+    def _edges_to(self, last: float) -> Floats:
         edges = [self.first]
         while edges[-1] < last:
             edges.append(min(last, edges[-1] * self._ratio + self._width))
@@ -92,11 +99,11 @@ class KernelDensity:
     def transform(self, shift: complex) -> Any:
         """Return the Laplace transform at `shift`, normalised to be exactly 1 at 0."""
         with np.errstate(all="ignore"):
-            return self.quadrature(shift)[1].sum() / self.quadrature()[1].sum() if shift else 1.0
+            return self.quadrature(shift)[1].sum() / self._whole_weight() if shift else 1.0
 
-    def wound(self, ages: Floats, period: float, shift: float, wraps: range) -> Floats:
-        """The sum of the density at these ages plus each whole number of periods in `wraps`."""
-        last = self.edges(shift)[-1]
+    def _wound(self, table: bytes, period: float, shift: float, wraps: range) -> Floats:
+        """The sum of the density at the ages of a `Convolution` plus each whole number of periods in `wraps`."""
+        ages, last = np.frombuffer(table).reshape(-1, _TABLE), self.edges(shift)[-1]
         older = ages[..., None] + period * np.arange(wraps.start, min(wraps.stop, MOST_WRAPS))
         total: Floats = np.where((older > self.first) & (older < last), self(older, shift), 0).sum(axis=-1)
         if wraps.stop > MOST_WRAPS:  # by the midpoint rule, read backwards
@@ -106,15 +113,19 @@ class KernelDensity:
         return total
 
 
-class QuadraturePieces(NamedTuple):
-    """The stretches of age that lie within one panel of a kernel and one element of a mesh, with their Gauss nodes."""
+def at_values(kind: Callable[[N, Values], T], node: N, values: Values) -> T:
+    """`kind(node, values)`, shared with earlier problems in which the node's own parameters had the same values."""
+    return _shared(kind, node, tuple(float(values[name]) for name in _parameters(node)))  # type: ignore[no-any-return]
 
-    rows: Indices  # the point whose past the piece is part of
-    back: Indices  # how many elements before that point's own it lies
-    panel: Indices
-    x: Floats  # where its nodes are in that panel, from -1 to 1
-    weights: Floats
-    basis: Floats  # for each node, the weights that interpolate to it within the element
+
+@lru_cache(maxsize=KEPT_KERNELS)
+def _parameters(node: Expr) -> list[Expr]:
+    return [part for part in walk([node]) if isinstance(part, Param)]
+
+
+@lru_cache(maxsize=KEPT_KERNELS)
+def _shared(kind: Callable[[Any, Values], Any], node: Expr, numbers: tuple[float, ...]) -> Any:
+    return kind(node, dict(zip(_parameters(node), numbers, strict=True)))
 
 
 class Convolution:
@@ -128,64 +139,61 @@ class Convolution:
         self._mesh = mesh
         period, m, count = mesh.period, mesh.degree, len(mesh.widths)
         self.wraps = math.ceil(edges[-1] / period)
-        self._panels = unique(np.append(edges % period, [0, min(period, edges[-1])]))
-        self.ages = self._panels[:-1, None] + np.diff(self._panels)[:, None] * gauss(_TABLE)[0]
+        self.panels = unique(np.append(edges % period, [0, min(period, edges[-1])]))
+        self.ages = self.panels[:-1, None] + np.diff(self.panels)[:, None] * gauss(_TABLE)[0]
         own = np.arange(mesh.size) // m
         self._starts = np.append(mesh.starts - period, mesh.starts)
-        earliest = mesh.phases - self._panels[-1] - 8 * SAME_PHASE * period  # with any pulse at that very age
+        earliest = mesh.phases - self.panels[-1] - 8 * SAME_PHASE * period  # with any pulse at that very age
         depth = min(int((own + count + 1 - np.searchsorted(self._starts, earliest, side="right")).max()), count) + 1
-        self._require_room(depth * m)
-        self._elements = own[:, None] - np.arange(depth)
-        self.columns = self._elements[..., None] * m + np.arange(m)
-
-    def _require_room(self, numbers: int) -> None:
-        if self._mesh.size * numbers > MOST_NUMBERS:
-            cause = f"a delay or a stay spans too many of the {len(self._mesh.widths)} pieces that a period needs"
+        if mesh.size * depth * m > MOST_NUMBERS:
+            cause = f"a delay or a stay spans too many of the {count} pieces that a period needs"
             raise too_fine(cause, SIMULATE)
+        self.columns = (own[:, None] - np.arange(depth))[..., None] * m + np.arange(m)
 
-    @cached_property
-    def pieces(self) -> QuadraturePieces:
-        mesh, starts, elements, panels = self._mesh, self._starts, self._elements, self._panels
-        m, count, depth = mesh.degree, len(mesh.widths), elements.shape[1]
-        self._require_room((depth + len(panels)) * 8 * m)
-        ends = (mesh.phases[:, None] - starts[elements + count]).clip(0, panels[-1])
-        cuts = np.hstack([ends, np.broadcast_to(panels, (mesh.size, len(panels)))])
-        order = np.argsort(cuts, axis=1, kind="stable")
-        cuts = np.take_along_axis(cuts, order, axis=1)
-        rows, pieces = np.nonzero(np.diff(cuts, axis=1) > 0)
-        back = np.cumsum(order < depth, axis=1)[rows, pieces].clip(max=depth - 1)
-        panel = (np.cumsum(order >= depth, axis=1)[rows, pieces] - 1)[:, None]
-        nodes, weights = gauss(8 if m <= 10 else 10)
-        young, length = cuts[rows, pieces, None], (cuts[rows, pieces + 1] - cuts[rows, pieces])[:, None]
-        ages, element = young + length * nodes, elements[rows, back] + count
-        x = 2 * (ages - panels[panel]) / np.diff(panels)[panel] - 1
-        widths = mesh.widths[element % count, None].clip(1e-300)
-        places = (mesh.phases[rows, None] - ages - starts[element, None]) / widths
-        return QuadraturePieces(rows, back, panel, x, length * weights, basis(m).at(places.clip(0, 1)))
+    def weights(
+        self, kernel: Floats, exposure: tuple[Floats, Floats] | None = None, factors: Floats | None = None
+    ) -> Floats:
+        """The weights on the `columns` for a kernel, times the function that has the values `factors` on the mesh.
 
-    def at_nodes(self, values: Floats) -> Floats:
-        """For each piece, the values at its nodes from those at the points of its element."""
-        return np.einsum("pqm,pm->pq", self.pieces.basis, values)  # type: ignore[no-any-return]
+        An `exposure` thins it. That is a cumulative hazard at each point, and for each point and element of its
+        `columns`, the rise since that element's end.
+        """
+        from pulsevax.engine.element_moments import element_moments  # most models need no LLVM for a threshold
 
-    def weights(self, kernel: Floats, factors: Floats | float = 1.0) -> Floats:
-        """The weights on the `columns` for a kernel, which may be multiplied by other `factors` at the nodes."""
-        pieces, (_, depth, m) = self.pieces, self.columns.shape
-        density = legendre.legval(pieces.x, (kernel @ _fit()).T[:, pieces.panel], tensor=False)
-        parts = np.einsum("pq,pqm->pm", density * pieces.weights * factors, pieces.basis)
-        targets = ((pieces.rows * depth + pieces.back)[:, None] * m + np.arange(m)).ravel()
-        sums: Floats = np.bincount(targets, parts.ravel(), self.columns.size).astype(float, copy=False)
-        return sums.reshape(self.columns.shape)
+        mesh = self._mesh
+        to_series = _to_legendre(mesh.degree)
+        if exposure:
+            levels = exposure[0].reshape(-1, mesh.degree)
+            exposure = (levels - levels[:, -1:]) @ to_series.T, exposure[1]
+        if factors is not None:
+            factors = factors.reshape(-1, mesh.degree) @ to_series.T
+        fit, to_powers = _fit()
+        ends, table = np.append(self._starts, mesh.period), (self.panels, (kernel @ fit) @ to_powers)
+        moments = element_moments(mesh.phases, ends, self.columns.shape, table, exposure, factors)
+        return (moments.reshape(-1, mesh.degree) @ to_series).reshape(moments.shape)
 
     def stencil(self, density: KernelDensity, shift: float, wraps: range) -> Stencil:
         """The part of the kernel that lies so many periods back, laid on the latest period."""
         mesh = self._mesh
-        weights = self.weights(density.wound(self.ages, mesh.period, shift, wraps)).reshape(mesh.size, -1)
+        weights = self.weights(density.wound(self.ages.tobytes(), mesh.period, shift, wraps)).reshape(mesh.size, -1)
+        columns = self.columns.reshape(mesh.size, -1)
+        if wraps.start or not density.head:
+            return Stencil(columns, weights)
         present = mesh.reading(mesh.phases)
-        head = present.weights * (density.head if wraps.start == 0 else 0)
-        return Stencil(np.hstack([self.columns.reshape(mesh.size, -1), present.columns]), np.hstack([weights, head]))
+        return Stencil(np.hstack([columns, present.columns]), np.hstack([weights, present.weights * density.head]))
+
+
+@lru_cache(maxsize=8)
+def _to_legendre(degree: int) -> Floats:
+    """The matrix that takes the values at an element's points to Legendre coefficients."""
+    return np.linalg.inv(legendre.legvander(2 * basis(degree).nodes - 1, degree - 1))  # type: ignore[return-value]
 
 
 @lru_cache(maxsize=1)
-def _fit() -> Floats:
-    """Return the matrix that takes values at the Gauss nodes to Legendre coefficients."""
-    return np.linalg.inv(legendre.legvander(2 * gauss(_TABLE)[0] - 1, _TABLE - 1)).T  # type: ignore[return-value]
+def _fit() -> tuple[Floats, Floats]:
+    """What takes values at the Gauss nodes to Legendre coefficients, and those to powers. As one, they lose digits."""
+    powers = np.zeros((_TABLE, _TABLE))
+    powers[0, 0] = powers[1, 1] = 1
+    for k in range(2, _TABLE):
+        powers[k] = ((2 * k - 1) * np.roll(powers[k - 1], 1) - (k - 1) * powers[k - 2]) / k
+    return np.linalg.inv(legendre.legvander(2 * gauss(_TABLE)[0] - 1, _TABLE - 1)).T, powers  # type: ignore[return-value]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pulsevax.analysis.periodic.averages import Convolution, KernelDensity
+from pulsevax.analysis.periodic.averages import Convolution, KernelDensity, at_values
 from pulsevax.analysis.periodic.equations import ALWAYS, Equations, Jacobian, PhaseFormulas
 from pulsevax.analysis.periodic.mesh import Indices, Mesh, Stencil
 from pulsevax.analysis.periodic.stay_kernel import StayKernel
@@ -62,7 +62,7 @@ class Operators:
 
     def density(self, leaf: Delayed) -> KernelDensity:
         if leaf.kernel not in self._densities:
-            self._densities[leaf.kernel] = KernelDensity(leaf.kernel, self.values)
+            self._densities[leaf.kernel] = at_values(KernelDensity, leaf.kernel, self.values)
         return self._densities[leaf.kernel]
 
     def stay(self, leaf: Contribution, about: Leaves | None = None) -> StayOperator:
@@ -70,7 +70,7 @@ class Operators:
         hazard = None if sojourn.exposure is ZERO else (about or self._about)(Increment(sojourn.exposure))
         known, layouts = self._stays.get(sojourn, (None, {}))
         if not known or not (hazard is None or np.array_equal(hazard, known.hazard)):  # type: ignore[arg-type]
-            kernel = known.kernel if known else StayKernel(sojourn, self.values)
+            kernel = known.kernel if known else at_values(StayKernel, sojourn, self.values)
             known = StayOperator(kernel, self.mesh, None if hazard is None else hazard.copy(), layouts)
             self._stays[sojourn] = known, layouts
         return known

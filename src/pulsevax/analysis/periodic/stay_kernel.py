@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pulsevax.analysis.periodic.averages import MOST_PANELS, MOST_WRAPS, KernelDensity, gauss
+from pulsevax.analysis.periodic.averages import KEPT_KERNELS, MOST_PANELS, MOST_WRAPS, KernelDensity, gauss
 from pulsevax.analysis.periodic.mesh import unique
 from pulsevax.analysis.runs import Values
 from pulsevax.model.evaluate import constants
@@ -56,6 +56,7 @@ class StayKernel:
         self._ladder = lru_cache(maxsize=8)(self._ladder_to)
         self._grid = lru_cache(maxsize=8)(self._grid_on)
         self.transform = lru_cache(maxsize=8)(self._transform)
+        self.edges, self.table = lru_cache(KEPT_KERNELS)(self._edges), lru_cache(maxsize=8)(self._table)
 
     def _ladder_to(self, last: float) -> tuple[Floats, Floats]:
         """Ages from 0 to `last` between which the density is smooth, and the chance of outlasting each."""
@@ -81,7 +82,7 @@ class StayKernel:
         head = self.density.head / self.first if self.first else 0.0
         return np.where(ages < self.first, head, self.density(ages.clip(self.first)))
 
-    def edges(self, shift: complex = 0) -> Floats:
+    def _edges(self, shift: complex = 0) -> Floats:
         """Panels on which the weights are smooth. They depend on the shift only in steps, so that grids are reused."""
         decay = shift.real + self.least_loss
         last = float(self.density.edges(min(decay, 0))[-1]) if self.density else self.last
@@ -179,6 +180,12 @@ class StayKernel:
         with np.errstate(all="ignore"):
             exposed = np.expm1(-shift * ages) / shift if shift else -ages
             return np.einsum("a,aij->ij", self.decayed(shares, ages, hazard) * exposed, matrices)  # type: ignore[no-any-return]
+
+    def _table(
+        self, kind: DwellingKind, ages: bytes, period: float, wraps: range, rates: tuple[float, float], reach: float
+    ) -> tuple[Floats, Floats]:
+        """`wound`, at ages that many meshes share."""
+        return self.wound(kind, np.frombuffer(ages), period, wraps, rates, reach)
 
     def wound(
         self,

@@ -178,16 +178,14 @@ class StayOperator:
         """
         mesh, m, kernel = self._mesh, self._mesh.degree, self.kernel
         result = np.zeros((1 if entries is None else 2, *layout.columns.shape))
-        pair = (..., leaf.stratum, leaf.origin)
+        pair, rates = (..., leaf.stratum, leaf.origin), (self._shift, self.mean_hazard)
         if leaf.flowing and (kernel.density or leaf.kind == "present"):
-            columns = layout.columns[layout.pieces.rows, layout.pieces.back]
-            factors: Any = 1.0
+            exposure = None
             if self.hazard is not None:
-                factors = np.exp(-layout.at_nodes(self._exposure_since(columns, layout.pieces.rows[:, None])))
-            if entries is not None:
-                factors = factors * layout.at_nodes(entries[columns % mesh.size])
-            for into, table in zip(result, self._wound(leaf.kind, "flow", layout.ages, wraps, reach), strict=False):
-                into += layout.weights(table[pair], factors)
+                exposure = self._exposure, self._exposure_since(layout.columns[..., -1], np.arange(mesh.size)[:, None])
+            tables = kernel.table(leaf.kind, layout.ages.tobytes(), mesh.period, wraps, rates, reach)
+            for into, table in zip(result, tables, strict=False):
+                into += layout.weights(table.reshape(*layout.ages.shape, *table.shape[1:])[pair], exposure, entries)
         elif leaf.flowing and leaf.kind == "leaving":
             self._add_lagged(result, leaf, layout, wraps, entries)
         if (kernel.density or leaf.kind != "leaving") and len(mesh.flowing) < len(mesh.widths):
