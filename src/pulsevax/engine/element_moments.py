@@ -1,4 +1,4 @@
-"""The inner loop of a kernel's quadrature on a mesh, as machine code. In NumPy it was most of the cost of collocation."""
+"""The inner loop of a kernel's quadrature on a mesh, as machine code. In NumPy it takes many times as long."""
 
 from collections.abc import Callable
 from functools import cache
@@ -23,7 +23,7 @@ def element_moments(
     exposure: tuple[Floats, Floats] | None = None,
     factors: Floats | None = None,
 ) -> Floats:
-    """For each point of a periodic mesh and each element before it, the integrals of a kernel times Legendre polynomials.
+    """For each point of a periodic mesh, the Legendre moments of a kernel over each element before it.
 
     Parameters
     ----------

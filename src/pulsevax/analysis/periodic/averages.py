@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from pulsevax.analysis.periodic.mesh import SIMULATE, Mesh, Stencil, basis, too_fine, unique
+from pulsevax.analysis.periodic.mesh import SIMULATE, Indices, Mesh, Stencil, basis, too_fine, unique
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import SAME_PHASE
 from pulsevax.model.evaluate import Formulas, constants
@@ -132,7 +132,8 @@ class Convolution:
     """The quadrature of one kernel over one period of the past, for each point of a mesh.
 
     Its panels end at the kernel's `edges` and at every element's, so jumps in the past cost no accuracy. `columns` has,
-    for each point, the points of its own element and of each before it. A kernel is given by its values at the `ages`.
+    for each point, the points of its own element and of each before it, of which only the first `depths` can have any
+    weight. A kernel is given by its values at the `ages`.
     """
 
     def __init__(self, mesh: Mesh, edges: Floats) -> None:
@@ -144,11 +145,18 @@ class Convolution:
         own = np.arange(mesh.size) // m
         self._starts = np.append(mesh.starts - period, mesh.starts)
         earliest = mesh.phases - self.panels[-1] - 8 * SAME_PHASE * period  # with any pulse at that very age
-        depth = min(int((own + count + 1 - np.searchsorted(self._starts, earliest, side="right")).max()), count) + 1
+        self.depths = (own + count + 1 - np.searchsorted(self._starts, earliest, side="right")).clip(max=count) + 1
+        depth = int(self.depths.max())
         if mesh.size * depth * m > MOST_NUMBERS:
             cause = f"a delay or a stay spans too many of the {count} pieces that a period needs"
             raise too_fine(cause, SIMULATE)
         self.columns = (own[:, None] - np.arange(depth))[..., None] * m + np.arange(m)
+
+    @cached_property
+    def used(self) -> Indices:
+        """The flat indices of the `columns` that can have weight."""
+        _, depth, m = self.columns.shape
+        return (np.flatnonzero(np.arange(depth) < self.depths[:, None])[:, None] * m + np.arange(m)).ravel()
 
     def weights(
         self, kernel: Floats, exposure: tuple[Floats, Floats] | None = None, factors: Floats | None = None
@@ -175,12 +183,18 @@ class Convolution:
     def stencil(self, density: KernelDensity, shift: float, wraps: range) -> Stencil:
         """The part of the kernel that lies so many periods back, laid on the latest period."""
         mesh = self._mesh
-        weights = self.weights(density.wound(self.ages.tobytes(), mesh.period, shift, wraps)).reshape(mesh.size, -1)
-        columns = self.columns.reshape(mesh.size, -1)
-        if wraps.start or not density.head:
-            return Stencil(columns, weights)
-        present = mesh.reading(mesh.phases)
-        return Stencil(np.hstack([columns, present.columns]), np.hstack([weights, present.weights * density.head]))
+        weights = self.weights(density.wound(self.ages.tobytes(), mesh.period, shift, wraps))
+        if not wraps.start:  # the head is read at the point itself, or at a pulse just before its time
+            own = np.arange(mesh.size) // mesh.degree
+            back = (
+                own
+                - np.append(mesh.flowing[-1] - len(mesh.widths), mesh.flowing)[
+                    np.searchsorted(mesh.flowing, own, side="right")
+                ]
+            )
+            place = np.where(back, -1, np.arange(mesh.size) % mesh.degree)
+            weights[np.arange(mesh.size), back, place] += density.head
+        return Stencil(self.columns.reshape(mesh.size, -1), weights.reshape(mesh.size, -1), self.used)
 
 
 @lru_cache(maxsize=8)

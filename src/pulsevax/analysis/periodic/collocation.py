@@ -191,21 +191,21 @@ class Operators:
         mesh, n = self.mesh, len(jacobian.members)
         points = np.arange(mesh.size)[:, None]
 
-        def terms() -> Iterator[tuple[int, int, Indices, NDArray[Any]]]:
+        def terms() -> Iterator[tuple[int, int, Stencil, Floats | None]]:
             growth = ((shift + varying_shift) * mesh.span)[:, None]
             for i in range(n):
                 if not jacobian.algebraic[i]:
-                    yield i, i, mesh.change.columns, mesh.change.weights
-                yield i, i, points, np.ones_like(growth) if jacobian.algebraic[i] else growth
+                    yield i, i, mesh.change, None
+                yield i, i, Stencil(points, np.ones_like(growth) if jacobian.algebraic[i] else growth), None
             for entry, coefficient in zip(jacobian.entries, coefficients, strict=True):
-                stencil = self.stencil(entry.leaf, shift, unwound)
-                yield entry.row, entry.column, stencil.columns, -coefficient[:, None] * stencil.weights
+                yield entry.row, entry.column, self.stencil(entry.leaf, shift, unwound), -coefficient
 
         rows, columns, values = [], [], []
-        for row, column, places, weights in terms():
-            rows.append(np.repeat(points * n + row, places.shape[1]))
-            columns.append((places * n + column).ravel())
-            values.append(weights.ravel())
+        for row, column, stencil, factors in terms():
+            readers, places, weights = stencil.entries
+            rows.append(readers * n + row)
+            columns.append(places * n + column)
+            values.append(weights if factors is None else factors[readers] * weights)
         return SparseMatrix(np.concatenate(rows), np.concatenate(columns), np.concatenate(values), mesh.size * n)
 
     def frozen(self, jacobian: Jacobian, coefficients: Floats, shift: complex = 0) -> NDArray[Any]:

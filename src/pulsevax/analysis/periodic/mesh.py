@@ -69,14 +69,22 @@ class Stencil:
     """A linear operator on the values at a mesh's points, such as a lag or a derivative. Call it to apply it.
 
     Row i of the result is the sum of `weights[i]` times the values at `columns[i]`. A negative column counts back into
-    earlier periods.
+    earlier periods. Where short rows are padded with zeros, `used` has the flat indices of the other entries.
     """
 
     columns: Indices
     weights: NDArray[Any]
+    used: Indices | None = None
 
     def __call__(self, values: Floats) -> Floats:
-        return (self.weights * values[self.columns % len(values)]).sum(axis=1)  # type: ignore[no-any-return]
+        return np.einsum("ij,ij->i", self.weights, values.take(self.columns, mode="wrap"))  # type: ignore[no-any-return]
+
+    @cached_property
+    def entries(self) -> tuple[Indices, Indices, NDArray[Any]]:
+        """The row, the column and the weight of each entry that is no padding."""
+        rows, used = np.arange(len(self.columns)).repeat(self.columns.shape[1]), self.used
+        columns, weights = self.columns.ravel(), self.weights.ravel()
+        return (rows, columns, weights) if used is None else (rows[used], columns[used], weights[used])
 
 
 @dataclass(frozen=True, eq=False)

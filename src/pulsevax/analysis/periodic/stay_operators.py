@@ -152,6 +152,8 @@ class StayOperator:
             else:
                 weights.append(masses[0])
             columns.append(layout.columns - (wraps.start * mesh.size if unwound else 0))
+        if leaf.flowing and kernel.density and len(parts) == 1:
+            return Stencil(columns[0].reshape(mesh.size, -1), weights[0].reshape(mesh.size, -1), layout.used)
         return _trimmed(np.hstack(columns).reshape(mesh.size, -1), np.hstack(weights).reshape(mesh.size, -1))
 
     def reach(self, share: float) -> float:
@@ -204,7 +206,8 @@ class StayOperator:
         """Each row with each pulse in the period before it: how many elements back, its age, and the side to take."""
         mesh, count = self._mesh, len(self._mesh.widths)
         firsts = layout.columns[:, :count, 0]
-        rows, back = np.nonzero((mesh.jump[firsts % mesh.size] >= 0) & ((mesh.jump >= 0) | (kind != "due"))[:, None])
+        depths = layout.depths * ((mesh.jump >= 0) | (kind != "due"))
+        rows, back = np.nonzero((mesh.jump[firsts % mesh.size] >= 0) & (np.arange(firsts.shape[1]) < depths[:, None]))
         turns, places = np.divmod(firsts[rows, back], mesh.size)
         ages = (mesh.phases[rows] - mesh.phases[places] - turns * mesh.period).clip(0)
         # A point of flow lies before any pulse at its time. One of a pulse lies after the stays that end then.
@@ -218,8 +221,10 @@ class StayOperator:
         mesh, kernel, m = self._mesh, self.kernel, self._mesh.degree
         widths = mesh.span[rows]
         first = (widths > 0) & (ages <= widths * (1 + 1e-6)) & (widths < 1e-3 * kernel.mean)
-        seen = kernel.weight("leaving", widths[first, None] * basis(m).nodes, kernel.last) @ basis(m).weights
         missed = np.zeros(len(rows))
+        if not first.any():
+            return missed
+        seen = kernel.weight("leaving", widths[first, None] * basis(m).nodes, kernel.last) @ basis(m).weights
         missed[first] = (kernel.ended_by(widths[first]) / widths[first] - seen).clip(0)
         return missed
 
