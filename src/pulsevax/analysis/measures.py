@@ -160,6 +160,11 @@ def measured(model: Model, measure: Measure, until: float | None = None, rtol: f
     if end is None:
         invasion = Invasion(model)
         return invasion.R0 if measure.kind == "R0" else invasion.growth_rate
+    return finished_run(model, measure, end, rtol)[0]
+
+
+def finished_run(model: Model, measure: Measure, end: float, rtol: float) -> tuple[float, Run]:
+    """As `measured`, for a measure that needs a run; with that run, which may have doubts to report."""
     require_measurable(model, [measure])
     definition = compact_of(model)
     measuring, values = measured_system(definition, (measure,)), run_values(definition, values_of(model))
@@ -177,4 +182,4 @@ def measured(model: Model, measure: Measure, until: float | None = None, rtol: f
     value = float(measuring.read(run.observed, end)[measure])
     if not np.isfinite(value):
         raise ComputationError("not-a-number", f"{measure.text} comes out as {value}", hint)
-    return value
+    return value, run

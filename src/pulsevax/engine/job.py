@@ -105,9 +105,7 @@ class Job:
     def finish(self) -> Self:
         """Advance until every run has ended. Under `sharing_cores`, several threads may do so."""
         program, runs = self.program, len(self.results)
-        # When a run is given up depends on its neighbours, so a job with a limit on steps is never parted.
-        untouched = not (self._max_steps or self._control[Control.NEXT_POINT])
-        if not untouched or (threads := threads_for(program, runs, program.width)) == 1:
+        if self._control[Control.NEXT_POINT] or (threads := threads_for(program, runs, program.width)) == 1:
             return self.finish_alone()
 
         def finished(part: slice) -> tuple[slice, Job]:
@@ -115,7 +113,9 @@ class Job:
                 return (self._inputs if own is program else self._inputs_of(own))[part].copy()
 
             until, rtol = self._control[Control.UNTIL], self._control[Control.RTOL]
-            return part, Job(program, inputs_of, until, rtol, self._times[:-1]).finish_alone()
+            return part, Job(
+                program, inputs_of, until, rtol, self._times[:-1], max_steps=self._max_steps
+            ).finish_alone()
 
         with closing(in_threads(finished, [slice(k, None, threads) for k in range(threads)], threads)) as parts:
             for part, job in parts:
@@ -135,6 +135,8 @@ class Job:
 
     def _change_method(self) -> bool:
         """Give the runs that ask for it to the other method, and return whether this job itself goes on."""
+        if self._max_steps:  # also a run that ended between two checks, or its fate would depend on its neighbours
+            self.results[self.results[:, STEPS] > self._max_steps, STATUS] = Status.TOO_MANY_STEPS
         (stiff,) = (self.results[:, STATUS] == Status.STIFF.value).nonzero()
         if not len(stiff):
             return False

@@ -10,18 +10,19 @@ reaches the same share of everyone in their group. Both the share and the group 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, sub, substitute, total
-from pulsevax.model.arrays import ARRAYS, Pool
-from pulsevax.model.definition import Assignment, Definition, Flow, Pulse, Stay, stem
+from pulsevax.model.arrays import ARRAYS, Pool, Product, Take
+from pulsevax.model.definition import Assignment, Definition, Flow, Pulse, Stay, flatten, stem
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, ZERO, Apply, Expr, Param, State, fold, reads_past, state_names, walk
-from pulsevax.model.model import Model, compact_of, flat_definition, values_of
+from pulsevax.model.lowering import choose_layout
+from pulsevax.model.model import Model, compact_of, values_of
 
 TYPICAL_SHARE = 0.5  # stands for every value where the model's own, such as a coverage of 0, hide what a pulse does
 SAME_RISK = 1e-9  # relative; risks of infection that are closer than this differ only by rounding
@@ -59,8 +60,8 @@ def campaign_pulses(model: Model) -> list[int]:
 
 
 def vaccinations(model: Model) -> list[Vaccination]:
-    """Each pair of a pulse and a susceptible state that it protects, in terms of the model's flat definition."""
-    definition = flat_definition(model)
+    """Each pair of a pulse and a susceptible state that it protects, in terms of single strata."""
+    definition = _outline(compact_of(model))
     reader = _PulseReader(definition, values_of(model))
     moves = [(k, move) for k, pulse in enumerate(definition.pulses) for move in reader.protections(pulse)]
     moves = [(k, move) for k, move in moves if move.source in reader.susceptible]
@@ -71,11 +72,47 @@ def vaccinations(model: Model) -> list[Vaccination]:
         if move.source in heads:
             amounts[k, move.source].append(definition.expand(move.amount))
     groups, found = _groups(definition, heads, {source for _, source in amounts}), []
+    infected = set(definition.infected)
     for (k, source), parts in amounts.items():
         others = tuple(mul(weight, State(name)) for name, weight in groups[source].items())
-        holds_immune = not set(groups[source]) <= set(definition.infected)
+        holds_immune = not infected.issuperset(groups[source])
         found.append(Vaccination(k, source, total(parts), _share(total(parts), State(source)), others, holds_immune))
     return found
+
+
+@lru_cache(maxsize=16)
+def _outline(definition: Definition) -> Definition:
+    """The model stratum by stratum, for its structure alone.
+
+    Where strata are many, a sum over the infected is cut down to one of them. It says nothing about who is vaccinated
+    with whom, and written out it would have a term for each pair of strata.
+    """
+    if not choose_layout(definition).blocks:
+        return definition.flat
+
+    def visit(node: Expr, children: list[Expr]) -> Expr:
+        found = drivers(node) if isinstance(node, Pool | Product) else Drivers()
+        if found.raising and not found.lowering and found.raising <= set(definition.infected):
+            name = min(found.raising)
+            return Take(State(name), (0,)) if definition.sizes[name] > 1 else State(name)
+        return rebuild(node, children)
+
+    def cut(root: Expr) -> Expr:
+        return fold([definition.expand(root)], visit)[0]
+
+    def expanded(action: Flow | Assignment) -> Flow | Assignment:
+        if isinstance(action, Flow):
+            return replace(action, amount=definition.expand(action.amount))
+        return replace(action, value=definition.expand(action.value))
+
+    outline = replace(
+        definition,
+        quantities=(),
+        flows=tuple(replace(flow, amount=cut(flow.amount)) for flow in definition.flows),
+        equations=tuple(replace(equation, rate=cut(equation.rate)) for equation in definition.equations),
+        pulses=tuple(replace(pulse, actions=tuple(map(expanded, pulse.actions))) for pulse in definition.pulses),
+    )
+    return replace(flatten(outline), compact=definition)
 
 
 class Drivers(NamedTuple):
@@ -85,8 +122,8 @@ class Drivers(NamedTuple):
     lowering: frozenset[str] = frozenset()
 
 
-def drivers(root: Expr) -> Drivers:
-    """The drivers of an expression without named quantities. Denominators, exponents and conditions have none."""
+def drivers(*terms: Expr) -> Drivers:
+    """The drivers of a sum of terms without named quantities. Denominators, exponents and conditions have none."""
 
     def visit(node: Expr, inner: list[Drivers]) -> Drivers:
         if isinstance(node, State):
@@ -98,15 +135,18 @@ def drivers(root: Expr) -> Drivers:
             inner = [*inner[:-1], Drivers(inner[-1].lowering, inner[-1].raising)]
         elif op not in ("+", "*", "min", "max", "if") and not isinstance(node, ARRAYS):
             return Drivers()
-        parts = inner[1:] if op == "if" else inner
+        return joined(inner[1:] if op == "if" else inner)
+
+    def joined(parts: list[Drivers]) -> Drivers:
         return Drivers(*(frozenset().union(*side) for side in zip(*parts, strict=True)))
 
-    return fold([root], visit)[0]
+    return joined(fold(terms, visit))
 
 
 def susceptibles(definition: Definition) -> set[str]:
     """The uninfected states to which new infections are proportional."""
-    return set(drivers(_infected_growth(definition)).raising) - set(definition.infected)
+    rates = definition.expand_all([definition.rates[name] for name in definition.infected])
+    return set(drivers(*rates).raising) - set(definition.infected)
 
 
 def _infected_growth(definition: Definition) -> Expr:

@@ -7,7 +7,9 @@ two slopes at a kink, and look converged.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +44,12 @@ def forward_jacobian(
     return np.stack(quotients, axis=2)
 
 
+def central_points(x: Floats, count: int, step: float, bounds: tuple[Floats | float, Floats | float]) -> Floats:
+    """Return, for each row of `x`, the points that `central_jacobian` reads: those ahead, those behind, and itself."""
+    steps = step * np.eye(count, x.shape[1])
+    return np.asarray((x[:, None] + np.vstack([steps, -steps, np.zeros(x.shape[1])])).clip(*bounds))
+
+
 def central_jacobian(
     f: Callable[[Floats], Floats], x: Floats, count: int, step: float, bounds: tuple[Floats | float, Floats | float]
 ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
@@ -51,8 +59,7 @@ def central_jacobian(
     coordinate. A difference is one-sided beside a bound, or beside a point at which `f` is not finite. If neither
     side can be used, the column is 0 and is marked as unknown.
     """
-    steps = step * np.eye(count, x.shape[1])
-    points = (x[:, None] + np.vstack([steps, -steps, np.zeros(x.shape[1])])).clip(*bounds)
+    points = central_points(x, count, step, bounds)
     values = f(points.reshape(-1, x.shape[1])).reshape(len(x), 2 * count + 1, -1)
     failed = ~np.isfinite(values).all(axis=2, keepdims=True)
     values, points = np.where(failed, values[:, -1:], values), np.where(failed, points[:, -1:], points)
@@ -112,6 +119,50 @@ def slope(f: Callable[[float], Reading], x: float, here: Reading, goal: float, s
         wider = over(_natural_scale(f, x, here, first, side), (side,))
         if wider.value is not None and wider.error < found.error and abs(wider.value - found.value) <= found.error:
             return wider
+    return found
+
+
+class _Unread(Exception):
+    """A slope cannot go on without readings that have not been taken."""
+
+
+def slopes_together(
+    read: Callable[[Sequence[tuple[str, float]]], Sequence[Reading | PulsevaxError | None]],
+    variables: Mapping[str, float],
+    here: Reading,
+    goal: float,
+) -> dict[str, Slope]:
+    """Return `slope` for each of the variables of a function that is cheaper to read at many points at once.
+
+    `read` takes pairs of a name and the value to which that variable alone is moved. For each it gives a reading; or
+    the error that ends the domain there; or None, and that variable is then left out of the result. It is called once
+    for the first two steps of all the variables, and once for each further step.
+    """
+    known: dict[tuple[str, float], Reading | PulsevaxError | None] = {}
+    found: dict[str, Slope] = {}
+
+    def at(name: str, wanted: list[tuple[str, float]], x: float) -> Reading:
+        if (name, x) not in known:
+            wanted.append((name, x))
+            if len(wanted) >= (2 if known else 4):
+                raise _Unread
+        reading = known.get((name, x)) or here  # a stand-in, so that the next point is asked for too
+        if isinstance(reading, PulsevaxError):
+            raise reading
+        return reading
+
+    left = dict(variables)
+    while left:
+        points = []
+        for name, x in left.items():
+            wanted: list[tuple[str, float]] = []
+            with suppress(_Unread):
+                result = slope(partial(at, name, wanted), x, here, goal)
+                found |= {} if wanted else {name: result}
+            points += wanted
+        known.update(zip(points, read(points) if points else (), strict=True))
+        given_up = {point[0] for point in points if known[point] is None}
+        left = {name: x for name, x in left.items() if name not in found and name not in given_up}
     return found
 
 

@@ -26,7 +26,8 @@ from pulsevax.model.counters import Counter, change_in_pulse, definition_with_co
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, TIME, Expr, State, reads_past, walk
 from pulsevax.model.lowering import choose_layout, lower
-from pulsevax.model.model import Model, compact_of, flat_definition, resolve, settings_of, values_of
+from pulsevax.model.model import Model, compact_of, resolve, settings_of, values_of
+from pulsevax.model.packing import summed
 from pulsevax.model.system import System, run_values, start_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.evaluate import evaluate
@@ -41,11 +42,12 @@ class DoseCounter:
 
     With `until` a count is a total over a run to that time. Without it, it is an average per unit of time in the long
     run and without infection, so pulses that come to an end are left out. If the model has a state that bears a
-    count's name, the growth of that state is the count. `names` lists the counts that the model has.
+    count's name, the growth of that state is the count. `names` lists the counts that the model has, and `unsure`
+    says whether any run has met a condition that bounds could not settle.
     """
 
     def __init__(self, model: Model, until: float | None) -> None:
-        self._until, self._definition = until, flat_definition(model)
+        self._until, self._definition = until, compact_of(model)
         self._own = [name for name in COUNTS if name in model.states]
         found = vaccinations(model)
         self._vaccinates = bool(found)
@@ -55,7 +57,7 @@ class DoseCounter:
         if self._vaccinations:
             self._counters = {name: self._counters.get(name, f"count of {name}") for name in COUNTS}
             self._model = Model(definition_with_counters(compact_of(model), self._added(model)), settings_of(model))
-        self.names = tuple(self._counters)
+        self.names, self.unsure = tuple(self._counters), False
 
     def require(self, name: str) -> None:
         """Raise an error that says why, unless the model has this count."""
@@ -91,24 +93,21 @@ class DoseCounter:
         """A counter for each count that the model does not keep itself, in terms of its stratified states."""
         gains: dict[str, dict[int, Expr]] = {name: {} for name in COUNTS}
         gains["campaigns"] = dict.fromkeys(filter(self._is_counted, campaign_pulses(model)), ONE)
-        for k in {vaccination.pulse for vaccination in self._vaccinations}:
-            given = [vaccination for vaccination in self._vaccinations if vaccination.pulse == k]
-            gains["doses"][k] = total(vaccination.doses for vaccination in given)
-            gains["immunised"][k] = total(vaccination.immunised for vaccination in given)
-            gains["doses_to_immune"][k] = total(vaccination.doses_to_immune for vaccination in given)
-            if "doses" in self._own:
-                own = change_in_pulse(self._definition, self._definition.pulses[k], "doses")
-                gains["doses_to_immune"][k] = sub(self._definition.expand(own), gains["immunised"][k])
+        definition = self._definition
         elements: dict[Expr, Expr] = {
             State(element): Take(State(name), (k,))
-            for name, items in compact_of(model).elements.items()
+            for name, items in definition.elements.items()
             for k, element in enumerate(items)
         }
-        return [
-            Counter(self._counters[name], gains=dict(zip(own, substitute(list(own.values()), elements), strict=True)))
-            for name, own in gains.items()
-            if name not in self._own
-        ]
+        for k in sorted({vaccination.pulse for vaccination in self._vaccinations}):
+            given = [vaccination for vaccination in self._vaccinations if vaccination.pulse == k]
+            for name in ("doses", "immunised", "doses_to_immune"):
+                terms = substitute([getattr(vaccination, name) for vaccination in given], elements)
+                gains[name][k] = summed(terms, definition.sizes) if choose_layout(definition).blocks else total(terms)
+            if "doses" in self._own:
+                own = change_in_pulse(definition, definition.pulses[k], "doses")
+                gains["doses_to_immune"][k] = sub(definition.expand(own), gains["immunised"][k])
+        return [Counter(self._counters[name], gains=own) for name, own in gains.items() if name not in self._own]
 
     def at(
         self,
@@ -127,7 +126,8 @@ class DoseCounter:
         values = self._values(resolve(definition, {**settings_of(self._model), **settings}))
         if self._until is not None:
             measures = [Measure(name, "final", State(counter)) for name, counter in self._counters.items()]
-            ends = evaluate(self._model, settings, [*measures, *also], self._until, rtol, width).values
+            outcomes = evaluate(self._model, settings, [*measures, *also], self._until, rtol, width)
+            ends, self.unsure = outcomes.values, self.unsure or bool(outcomes.unsure.any())
             return dict(ends) | {
                 name: ends[name] - values[start_of(counter)] for name, counter in self._counters.items()
             }

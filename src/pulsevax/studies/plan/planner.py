@@ -11,10 +11,11 @@ from pulsevax.analysis.critical import control_advice
 from pulsevax.analysis.dynamics.outbreaks import EndemicEvidence, examine
 from pulsevax.analysis.measures import end_of_run
 from pulsevax.analysis.results import Verdict, clears_roughly
-from pulsevax.analysis.runs import output_times
+from pulsevax.analysis.runs import UNSETTLED, output_times
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings
 from pulsevax.analysis.threshold.problem import ROUGH, ThresholdProblem
 from pulsevax.analysis.threshold.select import fits_lanes, lanes_cost_less
+from pulsevax.engine.cores import sharing_cores
 from pulsevax.engine.run import batch_width
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
 from pulsevax.model.model import Model, compact_of
@@ -24,7 +25,6 @@ from pulsevax.studies.plan.counts import DoseCounter
 from pulsevax.studies.plan.goal import ELIMINATION, Goal
 from pulsevax.studies.plan.problem import COLLAPSE, PlanProblem
 from pulsevax.studies.plan.result import ConstraintStatus, Plan
-from pulsevax.studies.plan.risk import ChanceConstraint
 from pulsevax.studies.plan.search import search
 from pulsevax.studies.plan.space import read_space, with_locked_intervals
 from pulsevax.studies.plan.tradeoff import trade_off
@@ -80,6 +80,8 @@ def plan(
     quick = width > 1 and not space.notes
     risk = None
     if draws is not None:
+        from pulsevax.studies.plan.risk import ChanceConstraint  # SciPy's distributions are slow to load
+
         names = [variable.name for variable in space.variables]
         risk = ChanceConstraint(model, draws, 0.9 if probability is None else probability, names, seed, width, quick)
         notes += risk.sampler.warnings
@@ -117,7 +119,7 @@ def _solve(
 ) -> tuple[Trials, VerifiedPlan | None]:
     """Search among the plans that leave more than `fewest_hosts`, if that is given, and verify the best."""
     problem.failures.clear()
-    with closing(Progress(budget, "plans")) as progress:
+    with sharing_cores(), closing(Progress(budget, "plans")) as progress:
         trials = Trials(problem, budget, fewest_hosts, progress)
         search(trials, seed)
         return trials, verified(trials)
@@ -216,6 +218,8 @@ def _shortfalls(trials: Trials, checked: VerifiedPlan) -> Iterator[str]:
     """Warnings about the search itself: that it was cut short, or had to set plans aside."""
     if trials.unfinished:
         yield "the plan was still improving when the search ended: allow more with --evaluations"
+    if trials.problem.unsure or trials.problem.counter.unsure:
+        yield f"in the runs of some of the plans that were tried, {UNSETTLED}"
     for reason, count in trials.problem.failures.most_common(3):
         yield f"{count:,} of {len(trials.points):,} plans were set aside: {reason}"
     if (problem := trials.problem).failures[COLLAPSE] and not checked.collapsed:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,8 +20,10 @@ from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.evaluate import evaluate
 from pulsevax.studies.plan.counts import DoseCounter
 from pulsevax.studies.plan.goal import Constraint, Goal, unknown
-from pulsevax.studies.plan.risk import ChanceConstraint
 from pulsevax.studies.plan.space import DecisionSpace
+
+if TYPE_CHECKING:
+    from pulsevax.studies.plan.risk import ChanceConstraint
 
 RTOL = 1e-9  # of the search's runs: tight enough for differences between nearby plans to give their slopes
 _PHASES = 64  # points of a cycle over which the hosts are averaged; only a rough number is needed
@@ -43,9 +45,10 @@ class PlanProblem:
     counter: DoseCounter
     until: float | None
     width: int
-    risk: ChanceConstraint | None
+    risk: "ChanceConstraint | None"
     has_threshold: bool
     failures: Counter[str] = field(default_factory=Counter)
+    unsure: bool = False  # whether a run has met a condition that bounds could not settle
     most_hosts: float = 0.0  # found only if killing them would serve the objective
 
     @cached_property
@@ -72,16 +75,19 @@ class PlanProblem:
         columns = [*self._formulas(known.__getitem__), found.get("R0", np.nan), next(iter(settings.values()))]
         return np.column_stack(np.broadcast_arrays(*columns)[:-1])
 
-    def at(self, cube: Floats, fewest_hosts: float | None) -> Floats:
-        """The table at points of the cube. The row of a plan that fails, or leaves too few hosts, is NaN."""
+    def at(self, cube: Floats, fewest_hosts: float | None, failures: Counter[str]) -> Floats:
+        """The table at points of the cube.
+
+        The row of a plan that fails, or leaves too few hosts, is NaN, and the reason is counted in `failures`.
+        """
         settings = self.space.at(cube)
         shared = [measure for measure in self.goal.measures.values() if measure.needs_run and self.goal.counts]
-        found, sound = self.measure(settings, [m for m in self.goal.measures.values() if m not in shared])
+        found, sound = self.measure(settings, [m for m in self.goal.measures.values() if m not in shared], failures)
         if fewest_hosts is not None:
             for k in np.flatnonzero(sound):
                 if self.hosts({name: column[k] for name, column in settings.items()}) <= fewest_hosts:
                     sound[k] = False
-                    self.failures[COLLAPSE] += 1
+                    failures[COLLAPSE] += 1
         rows = np.full((len(cube), 2 + 2 * len(self.constraints)), np.nan)
         uncounted: list[str] = []
         if sound.any():
@@ -93,14 +99,17 @@ class PlanProblem:
             rows[sound] = self.table(settings, found)
         broken = np.isnan(rows[:, 1:-1]).any(axis=1) | ~np.isfinite(rows[:, 0])
         unexplained = int((broken & sound).sum()) - len(uncounted)
-        self.failures += Counter(uncounted) + Counter({"a run broke down, or a formula is not a number": unexplained})
+        failures += Counter(uncounted) + Counter({"a run broke down, or a formula is not a number": unexplained})
         rows[broken] = np.nan
         return rows
 
-    def measure(self, settings: Mapping[str, Floats], measures: Sequence[Measure]) -> tuple[dict[str, Floats], Any]:
+    def measure(
+        self, settings: Mapping[str, Floats], measures: Sequence[Measure], failures: Counter[str]
+    ) -> tuple[dict[str, Floats], Any]:
         """The measures at each plan, and a mask of the plans that the model allows and for which all were found."""
         outcomes = evaluate(self.model, settings, measures, self.until, RTOL, self.width)
-        self.failures.update(outcomes.reasons[code] for code in outcomes.reason if code)
+        failures.update(outcomes.reasons[code] for code in outcomes.reason if code)
+        self.unsure |= bool(outcomes.unsure.any())
         return dict(outcomes.values), outcomes.reason == 0
 
     def hosts(self, values: Mapping[str, float]) -> float:

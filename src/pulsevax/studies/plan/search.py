@@ -1,6 +1,6 @@
 """The search for the best plan.
 
-A Sobol sample of the ranges (Sobol' 1967) seeds differential evolution (Storn and Price 1997). SLSQP (Kraft 1988)
+An even sample of the ranges seeds differential evolution (Storn and Price 1997). SLSQP (Kraft 1988)
 refines a few unlike plans among the best, and discrete values are then stepped while that helps. A second evolution
 close to the best plan gets past kinks, and a last descent ends the search. A wholly discrete problem that fits the
 budget is tried in full. Nothing proves that the plan found is the best.
@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, NonlinearConstraint, differential_evolution, minimize
-from scipy.stats import qmc
 
 from pulsevax.numerics.arrays import Floats
-from pulsevax.numerics.differences import central_jacobian
+from pulsevax.numerics.differences import central_jacobian, central_points
+from pulsevax.numerics.halton import halton
 from pulsevax.studies.plan.trials import Trials
 
 MARGIN = 2e-8  # of a constraint's scale: SLSQP ends a little outside the limit that it is given
@@ -43,7 +43,7 @@ def search(trials: Trials, seed: int) -> None:
     if not space.free and math.prod(space.sizes.values()) <= budget:
         trials(np.array(list(product(*((np.arange(size) + 0.5) / size for size in space.sizes.values())))))
         return
-    sample = qmc.Sobol(sides, seed=seed).random_base2(int(math.log2(budget / 4)))
+    sample = halton(2 ** int(math.log2(budget / 4)), sides, np.random.default_rng(seed))
     # Where few plans are feasible, they are mostly at the ends of the ranges.
     corners = (
         np.array(list(product((0.0, 1.0), repeat=sides))) if 2**sides <= len(sample) / 2 else np.eye(2)[:, [0] * sides]
@@ -147,13 +147,18 @@ def _descend(trials: Trials, start: Floats, end: int, relaxed: NDArray[np.bool_]
     """
     free = trials.problem.space.free
 
+    def in_cube(xs: Floats) -> Floats:
+        cube = np.tile(start, (len(xs), 1))
+        cube[:, free] = xs
+        return cube
+
     def values(xs: Floats) -> Floats:
         """Rows of the objective and the gaps."""
         if len(trials.points) >= end:
             raise _DescentStopped
-        cube = np.tile(start, (len(xs), 1))
-        cube[:, free] = xs
-        gaps = trials.gaps(rows := trials(cube))
+        if len(xs) == 1:  # most steps are accepted, and the slopes there are wanted next
+            trials.foresee(in_cube(central_points(xs, len(free), STEP, (0, 1))[0, ::-1]))
+        gaps = trials.gaps(rows := trials(in_cube(xs)))
         objective = (gaps[:, relaxed] + MARGIN).clip(0).sum(axis=1) if relaxed.any() else rows[:, 0]
         return np.column_stack([objective, gaps[:, ~relaxed]])
 

@@ -1,5 +1,7 @@
 """Cost against R0, from the plans that a search tried."""
 
+from collections import Counter
+
 import numpy as np
 
 from pulsevax.analysis.measures import Measure
@@ -39,7 +41,7 @@ def trade_off(trials: Trials, chosen: VerifiedPlan) -> TradeOff:
     settings, rows = problem.space.at(trials.points[places]), trials.rows[places]
     R0 = rows[:, -1]
     if "R0" not in goal.measures and len(places):
-        R0 = problem.measure(settings, [Measure("R0", "R0")])[0]["R0"]
+        R0 = problem.measure(settings, [Measure("R0", "R0")], Counter())[0]["R0"]
     if budgets:
         k = budgets[0]
         cost, budget = chosen.row[1 + 2 * k : 3 + 2 * k]

@@ -1,5 +1,6 @@
 """Every plan that was tried, and how they rank."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,7 @@ class Trials:
         self.unfinished = False  # whether the plan was still improving when the budget ran out
         self._scales = np.ones(len(constraints))
         self._places: dict[bytes, int] = {}
+        self._foreseen: dict[bytes, Floats] = {}
 
     @property
     def left(self) -> int:
@@ -53,7 +55,7 @@ class Trials:
         size = SLOW_CHUNK if self.problem.width == 1 or self._fewest_hosts is not None else QUICK_CHUNK
         for start in range(0, len(fresh), size):
             chunk = np.array(fresh[start : start + size])
-            self.rows = np.vstack([self.rows, self.problem.at(chunk, self._fewest_hosts)])
+            self.rows = np.vstack([self.rows, self._evaluated(chunk)])
             self._places.update((point.tobytes(), k) for k, point in enumerate(chunk, len(self.points)))
             if self.left > 0:
                 self._progress.advance(min(len(chunk), self.left))
@@ -61,6 +63,23 @@ class Trials:
         if first:
             self._scales = np.array([self._scale(k) for k in range(len(self._scales))])
         return self.rows[np.array([self._places[point.tobytes()] for point in cube], np.intp)]
+
+    def _evaluated(self, cube: Floats) -> Floats:
+        rows = [self._foreseen.get(point.tobytes()) for point in cube]
+        unknown = np.array([row is None for row in rows])
+        found = iter(self.problem.at(cube[unknown], self._fewest_hosts, self.problem.failures) if unknown.any() else ())
+        return np.array([next(found) if row is None else row for row in rows])
+
+    def foresee(self, cube: Floats) -> None:
+        """Work out the first of these plans, and with it the others, if the lanes have room for them at no cost.
+
+        None counts as tried until it is asked for, so the search is the same with lanes of any width.
+        """
+        problem, cube = self.problem, self.problem.space.snapped(cube)
+        known = cube[0].tobytes() in self._places or cube[0].tobytes() in self._foreseen
+        if not known and len(cube) <= problem.width and not problem.risk and self._fewest_hosts is None:
+            rows = zip(cube, problem.at(cube, None, Counter()), strict=True)
+            self._foreseen = {point.tobytes(): row for point, row in rows if not np.isnan(row[0])}
 
     def _scale(self, k: int) -> float:
         """A typical size for constraint k: its own number if it has one, or else the median of its sides so far."""

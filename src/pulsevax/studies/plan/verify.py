@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pulsevax.analysis.measures import measured
+from pulsevax.analysis.measures import finished_run
+from pulsevax.analysis.runs import unsettled_conditions
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.errors import ComputationError, PulsevaxError
 from pulsevax.model.model import Model
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.plan.problem import QUANTILE
-from pulsevax.studies.plan.risk import EliminationProbability
 from pulsevax.studies.plan.search import polish
 from pulsevax.studies.plan.trials import Trials
+
+if TYPE_CHECKING:
+    from pulsevax.studies.plan.risk import EliminationProbability
 
 RTOL = 1e-11  # a hundred times tighter than the search's, so that its error shows
 ROUNDS = 8  # of checking and tightening; each doubles the margin, and one or two are usual
@@ -31,7 +34,7 @@ class VerifiedPlan:
     invasion: Invasion | None
     R0_error: float
     found: Mapping[str, float]  # measures and counts
-    chance: EliminationProbability | None
+    chance: "EliminationProbability | None"
     row: Floats  # of the problem's table
     gaps: Floats  # at the worse end of the threshold's error
     remarks: tuple[str, ...]
@@ -83,10 +86,12 @@ def _check(trials: Trials, point: Floats) -> VerifiedPlan:
     settings = problem.space.at(point[None])
     values = {name: float(column[0]) for name, column in settings.items()}
     model = problem.model.with_values(values)
-    found: dict[str, Any] = {
-        text: measured(model, m, problem.until, RTOL) for text, m in goal.measures.items() if m.needs_run
-    }
-    errors, invasion, remarks = {}, None, []
+    found: dict[str, Any] = {}
+    errors, invasion, remarks = {}, None, list[str]()
+    for text, measure in goal.measures.items():
+        if measure.needs_run and problem.until is not None:
+            found[text], run = finished_run(model, measure, problem.until, RTOL)
+            remarks += unsettled_conditions(run)
     if problem.has_threshold:
         try:
             invasion = Invasion(model)
@@ -95,7 +100,7 @@ def _check(trials: Trials, point: Floats) -> VerifiedPlan:
         except PulsevaxError as error:
             if problem.risk or not all(measure.needs_run for measure in goal.measures.values()):
                 raise
-            invasion, remarks = None, [f"R0 is unknown for this plan: {error.message}"]
+            invasion, remarks = None, [*remarks, f"R0 is unknown for this plan: {error.message}"]
     if problem.counter.names:
         found |= {name: float(count[0]) for name, count in problem.counter.at(settings, 1, RTOL).items()}
     chance = problem.risk.afresh(values) if problem.risk else None
