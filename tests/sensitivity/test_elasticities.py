@@ -3,6 +3,7 @@ import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -214,3 +215,79 @@ def test_a_slope_is_within_its_error_or_absent(pace, distance, side, size, jump,
     else:
         exact = pace * math.cos(pace) + step * (side < 0 and not jump)
         assert abs(found.value - exact) <= found.error + (step if distance < -7 and not jump else 0)
+
+
+def without(monkeypatch, method):
+    def refuse(*_):
+        raise AssertionError(method)
+
+    monkeypatch.setattr(f"pulsevax.analysis.response.{method}", refuse)
+
+
+@pytest.mark.parametrize("measure", ["final(x)", "total(x)", "mean(x)", "peak(x)"])
+def test_outcomes_have_exact_derivatives(measure, monkeypatch):
+    without(monkeypatch, "outcome.OutcomeResponse._by_differences")
+    model = pv.parse("parameter a = 0.7, b = 3*a, c = 0.2\nstate y = 2*c, x = 0.01\ny' = -a*y\nx' = a*y - b*x")
+    result = sensitivity(model, measure=measure, until=4)
+
+    def exact(a=0, b=0, c=0, y=0, x=0):  # with complex changes, which give derivatives to rounding
+        a = 0.7 + a
+        b, y, x = 3 * a + b, 2 * (0.2 + c) + y, 0.01 + x
+        slow = a * y / (b - a)
+        t = np.log((slow - x) * b / (slow * a)) / (b - a) if measure == "peak(x)" else 4
+        if measure in ("final(x)", "peak(x)"):
+            return slow * np.exp(-a * t) + (x - slow) * np.exp(-b * t)
+        return (slow * -np.expm1(-a * t) / a + (slow - x) * np.expm1(-b * t) / b) / (4 if measure == "mean(x)" else 1)
+
+    for name, value in {**model.parameters, **model.states}.items():
+        truth = exact(**{name: 1e-30j}).imag * 1e30 * value / exact()
+        assert abs(result.elasticity[name] - truth) <= result.error[name] < 1e-8, name
+
+
+def test_only_the_value_at_a_kink_is_left_to_differences():
+    model = pv.parse("parameter a = 1, b = 1, k = 0.3, j = 0.1\nstate x = 1\nx' = -k*max(a, b)*x - j*x")
+    result = sensitivity(model, measure="final(x)", until=3)
+    assert result.elasticity["a"] is result.elasticity["b"] is None
+    assert warned(result, "a", "kink")
+    assert_right(result, "k", -0.9, 1e-10)
+
+
+def test_two_peaks_of_one_height_make_a_kink():
+    model = pv.parse("parameter a = 1\nstate x = 0\nx' = if(t < 2*pi, a, 1)*sin(t)")
+    assert warned(sensitivity(model, measure="peak(x)", until=11), "a", "kink")
+
+
+AGES = """index a = 1..9
+parameter mu = 0.1, beta = 3, g = 0.9, p = 0.4, T = 2, N = 9, size[i in a] = N/9, leave = g + mu
+state S[i in a] = size[i], I[a] = 0.01, R[a] = 0.1
+infected I
+transmission beta
+-> S[i]: mu*size[i]
+S[i] -> I[i]: beta*S[i]*sum(I)/9
+I -> R: leave per capita
+S, R ->: mu per capita
+pulse campaign every T: S[i] -> R[i]: p*S[i]
+"""
+
+
+def test_strata_in_loops_have_the_elasticities_of_one_stratum():
+    one = pv.parse(AGES.replace("1..9", "1..1").replace("sum(I)/9", "sum(I)"))
+    for measure in ("R0", "growth_rate", "total(sum(I))"):
+        expected, found = (sensitivity(model, measure=measure, until=5) for model in (one, pv.parse(AGES)))
+        for name in ("mu", "beta", "g", "p", "T", "N", "leave"):
+            error = found.error[name] + expected.error[name]
+            assert abs(found.elasticity[name] - expected.elasticity[name]) <= error < 1e-3, (measure, name)
+        assert 9 * found.elasticity["size[4]"] == pytest.approx(expected.elasticity["N"], rel=1e-3)
+
+
+def test_a_condition_that_cannot_be_settled_is_reported():
+    model = pv.parse("parameter k = 1\nstate x = 1, z = 0\nx' = -k*x\nz' = if(exp(x)^2 > exp(2*x) + 1e-12, 1, 2)")
+    (doubt,) = (w.partition(" a condition ")[2] for w in pv.simulate(model, until=2).warnings if "too near" in w)
+    table = {"t": [1.0, 2.0, 3.0], "z": [2.4, 4.1, 6.0]}
+    results = (
+        sensitivity(model, measure="final(z + x)", until=2),
+        pv.plan(model, {"k": [1, 2]}, minimize="final(z + x)", until=2),
+        pv.fit(model, pd.DataFrame(table), {"z": "z + x"}, "k", starts=1, intervals=False),
+    )
+    for result in results:
+        assert any(doubt in warning for warning in result.warnings)

@@ -204,9 +204,11 @@ def finite(value: object, what: str) -> float:
     raise InputError("bad-value", f"{what} must be a finite number, not {value!r:.60}", "give a number such as 0.5")
 
 
-def resolve(definition: Definition, settings: Mapping[str, Any]) -> dict[Expr, Any]:
-    """Every parameter and initial state, given the settings, which may be floats or arrays."""
-    return _declarations(definition)(settings)
+def resolve(
+    definition: Definition, settings: Mapping[str, Any], changes: Mapping[str, Any] | None = None
+) -> dict[Expr, Any]:
+    """Every parameter and initial state, given the settings, which may be floats or arrays, and any changes to add."""
+    return _declarations(definition)(settings, changes)
 
 
 _declarations = lru_cache(maxsize=64)(Declarations)

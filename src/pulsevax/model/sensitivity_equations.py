@@ -43,6 +43,7 @@ from pulsevax.numerics.arrays import Floats
 
 Seeds = Mapping[Expr, Expr]  # the derivative of each parameter that moves with one chosen value
 MOMENT = Param("a moment")  # far longer than the rounding of t, and far shorter than anything in the model
+MOMENT_SHARE = 1e-11  # of the length of a run: a value for it
 
 
 def sensitivity_state(state: str, k: int) -> str:
@@ -262,6 +263,15 @@ def with_sensitivities(system: System, directions: Sequence[Seeds]) -> System:
         closed = {name: closing[name] for name in values}
         jumps.append(Jump("after a moving event", _later(event, MOMENT), closed, JumpRole.SENSITIVITY))
     return _without_zeros(System(tuple(variables), tuple(jumps)), len(system.variables))
+
+
+def derivatives_in(sensitive: System, system: System, roots: Sequence[Expr], directions: Sequence[Seeds]) -> list[Expr]:
+    """The derivatives of expressions at a fixed time, in each direction in turn.
+
+    They read the states of `sensitive`, which `with_sensitivities` made from the system and these directions.
+    """
+    found = [e for k, seeds in enumerate(directions) for e in _derivatives(system, roots, seeds, k)]
+    return substitute(found, {State(name): ZERO for name in state_names(*found) - set(sensitive.names)})
 
 
 def _without_zeros(system: System, kept: int) -> System:

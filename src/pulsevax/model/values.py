@@ -29,8 +29,11 @@ class Declarations:
             if not isinstance(node, Number)
         ]
 
-    def __call__(self, settings: Mapping[str, Any]) -> dict[Expr, Any]:
-        """Every parameter and initial state. A setting, which may be an array, takes the place of a formula."""
+    def __call__(self, settings: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> dict[Expr, Any]:
+        """Every parameter and initial state. A setting, which may be an array, takes the place of a formula.
+
+        Each of the `changes` is added to its value, which still follows its formula, and passes on to what follows it.
+        """
         slots: list[Any] = list(self._numbers)
         values: dict[Expr, Any] = {}
         with np.errstate(all="ignore"):
@@ -38,7 +41,8 @@ class Declarations:
                 if isinstance(node, Apply):
                     slots[k] = NUMPY[node.op](*[slots[j] for j in used])
                 elif isinstance(node, Param | State):
-                    slots[k] = values[node] = settings.get(node.name, slots[used[0]])
+                    value = settings.get(node.name, slots[used[0]])
+                    slots[k] = values[node] = value + changes.get(node.name, 0) if changes else value
         return values
 
 

@@ -27,7 +27,7 @@ class Collocation(ThresholdSolver):
     def __init__(self, problem: ThresholdProblem, attractor: Attractor) -> None:
         self._problem, self._attractor = problem, attractor
         around, tolerance = self._embedded(attractor), problem.effort.tolerance
-        self._groups = [
+        self.groups = [
             FloquetProblem(block, around, problem.values, problem.schedule, tolerance)
             for block in problem.linear.blocks
         ]
@@ -40,20 +40,21 @@ class Collocation(ThresholdSolver):
         return Cycle(equations, found.mesh, z)
 
     @cached_property
-    def _by_group(self) -> list[tuple[float, float]]:
-        return [group.reproduction_number() for group in self._groups]
+    def by_group(self) -> list[tuple[float, float]]:
+        """The R0 of each of the `groups`, with any error beyond that of the mesh."""
+        return [group.reproduction_number() for group in self.groups]
 
     def reproduction_number(self) -> tuple[float, float]:
-        value = max(self._by_group)[0]
+        value = max(self.by_group)[0]
         return value, ROUNDING * value
 
     def verified_reproduction_number(self) -> tuple[float, float]:
         """R0 found again with polynomials of higher degree. The change bounds the error of even the first value."""
-        largest, best = max(self._by_group)[0], (0.0, 0.0)
+        largest, best = max(self.by_group)[0], (0.0, 0.0)
         if largest == math.inf:
             return largest, 0.0
         around = self._embedded(self._attractor.of_degree(self._problem.effort.degree + MORE_DEGREES))
-        for group, (first, _) in zip(self._groups, self._by_group, strict=True):
+        for group, (first, _) in zip(self.groups, self.by_group, strict=True):
             if first > 0.9 * largest:
                 value, error = group.with_degree_of(around).reproduction_number(first)
                 error += 2 * abs(value - first) + value * (ROUNDING + 10 * self._attractor.error)
@@ -62,25 +63,25 @@ class Collocation(ThresholdSolver):
 
     def growth_rate(self) -> tuple[float, float]:
         """The rate is as good as R0, and no error is worked out for it."""
-        return max(group.growth_rate() for group in self._groups), 0.0
+        return max(group.growth_rate() for group in self.groups), 0.0
 
     def excess(self, target: float) -> float:
-        return max(group.excess(target) for group in self._groups)
+        return max(group.excess(target) for group in self.groups)
 
     def leading_states(self) -> set[str]:
         """The infected states in the group that has the largest R0."""
         linear = self._problem.linear
-        block = linear.blocks[self._by_group.index(max(self._by_group))]
+        block = linear.blocks[self.by_group.index(max(self.by_group))]
         return {linear.system.names[i] for i in block.members[: block.states]}
 
     @property
     def has_neutral_mode(self) -> bool:
-        return any(group.has_neutral_mode for group in self._groups)
+        return any(group.has_neutral_mode for group in self.groups)
 
     def warnings(self, R0: float, growth_rate: float) -> Iterator[str]:
         if growth_rate == 0 and R0 < 1 and self.has_neutral_mode:
             yield HELD_AT_ZERO
-        if any(group.excess_decides(growth_rate) for group in self._groups):
+        if any(group.excess_decides(growth_rate) for group in self.groups):
             yield SET_BY_EXCESS
-        if any(group.tail_decides(growth_rate) for group in self._groups):
+        if any(group.tail_decides(growth_rate) for group in self.groups):
             yield SET_BY_TAIL

@@ -51,7 +51,8 @@ class FloquetProblem:
         self._kink_error = (
             0.0  # the error of elements that hold a propagated kink, which a higher degree barely changes
         )
-        self._use(cut_for_features(around, values, final=True) or around.mesh)
+        self.first_mesh = cut_for_features(around, values, final=True) or around.mesh
+        self._use(self.first_mesh)
         full, rest = self._coefficients(1), self._coefficients(0)
         if not np.isfinite(full).all():
             raise not_smooth()
@@ -78,6 +79,20 @@ class FloquetProblem:
     @property
     def mesh(self) -> Mesh:
         return self._operators.mesh
+
+    def refine_like(self, other: "FloquetProblem") -> None:
+        """Take the cuts that a problem at nearly the same values has come to need, if both started on like meshes."""
+        old, new = (np.append(mesh.cuts, mesh.echoes) for mesh in (other.first_mesh, self.first_mesh))
+        if not self.mesh.period or self.mesh is not self.first_mesh or len(old) != len(new):
+            return
+        order = np.argsort(old, kind="stable")
+        if other.mesh.period == other.first_mesh.period and (np.diff(new[order]) >= 0).all():
+            self._use(self.mesh.with_cuts(np.interp(other.mesh.cuts, old[order], new[order])))
+
+    @property
+    def has_simple_root(self) -> bool:
+        """Whether the growth rate rises steadily with the scale of new infections, so that R0 is where it is zero."""
+        return self._cooperative and self._infects
 
     def _fastest_transition(self) -> float:
         """The greatest rate at which the infected move on. Through stays without stages, that of the longest stay."""

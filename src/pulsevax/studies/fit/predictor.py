@@ -12,7 +12,7 @@ from pulsevax.engine.run import Batch, batch_width
 from pulsevax.errors import ComputationError
 from pulsevax.model.expr import TIME, Expr, Kernel, State, walk
 from pulsevax.model.model import Model, resolve, settings_of
-from pulsevax.model.sensitivity_equations import MOMENT
+from pulsevax.model.sensitivity_equations import MOMENT, MOMENT_SHARE
 from pulsevax.model.system import System, run_values
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.fit.data import Column
@@ -50,7 +50,7 @@ class Predictor:
         definition = equations.observed.definition
         self._rows = sum(len(column.times) for column in columns)
         until = max(float(column.times[-1]) for column in columns) or 1.0
-        self.values = run_values(definition, resolve(definition, settings_of(model))) | {MOMENT: 1e-11 * until}
+        self.values = run_values(definition, resolve(definition, settings_of(model))) | {MOMENT: MOMENT_SHARE * until}
         # Each kind of reading is a weighted sum of a state at a few times.
         stencils: dict[tuple[int, str], list[tuple[Floats, Any]]] = {}
         for j, (column, formulas) in enumerate(zip(columns, equations.plain.formulas, strict=True)):

@@ -1,0 +1,115 @@
+"""The derivatives of R0 and of the growth rate.
+
+They are extrapolated differences, which show a kink or a jump for what it is. Each displaced model is cheap: under
+collocation it is a perturbation of the eigenvalue, and otherwise all of them go through the lanes together.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from pulsevax.analysis.measures import Measure
+from pulsevax.analysis.threshold.collocation import ROUNDING
+from pulsevax.analysis.threshold.diagnostics import threshold_warnings
+from pulsevax.analysis.threshold.invasion import Invasion
+from pulsevax.analysis.threshold.perturbation import Perturbation
+from pulsevax.analysis.threshold.problem import CAREFUL
+from pulsevax.errors import ComputationError
+from pulsevax.model.expr import Param, walk
+from pulsevax.model.model import Model, compact_of, settings_of
+from pulsevax.numerics.differences import Reading, Slope, slope
+from pulsevax.numerics.graphs import reachable
+
+GOAL = 1e-7  # for the error of an elasticity
+# A difference magnifies errors, so the polynomials are finer than for R0 itself. Long runs are many, and so shorter.
+FINE = replace(CAREFUL, degree=14, tolerance=1e-8, steps=2e4, rtol=1e-7)
+
+
+class _Unlocked(Exception):
+    """A small change destroys the common period."""
+
+
+class _Inexact(Exception):
+    """A small change leaves no exact threshold for another reason: it switches on a season, say."""
+
+
+class ThresholdResponse:
+    """R0 or the growth rate, as a function of each parameter in `varied`.
+
+    `here` is its reading at the model's own values. `estimate` becomes true once any value has come from long runs.
+    """
+
+    def __init__(self, model: Model, measure: Measure) -> None:
+        self._model, self._measure = model, measure
+        self.varied = dict(model.parameters)
+        self._invasion = invasion = Invasion(model, FINE)
+        self._perturbation = Perturbation(invasion)
+        self.estimate, self.method = not invasion.exact, invasion.method
+        value, noise = invasion.quick_R0 if measure.kind == "R0" else invasion.growth_rate_with_error
+        self.here = Reading(value, noise, abs(value))
+        if not math.isfinite(value):
+            hint = "check that the infected recover or die, and that 'transmission' covers every route"
+            if value < 0:
+                hint = "a pulse removes all the infected, which no small change alters; let it remove less than all"
+            raise ComputationError("not-finite", f"{measure.text} is {value}, so it has no slope", hint)
+        self.warnings = threshold_warnings(invasion)
+        if self.estimate:
+            self.warnings.append("the elasticities are estimates too, taken over wide steps: mind their errors")
+        elif measure.kind == "R0":
+            self.here = self.here._replace(noise=invasion.R0_with_error()[1])
+        else:
+            # The growth rate is a difference of rates, and has their rounding errors however small it is.
+            size = abs(value) + abs(invasion.excess(2.0))
+            size = size if math.isfinite(size) else self.here.size
+            finer = Invasion(model, replace(FINE, degree=FINE.degree + 4)).growth_rate
+            self.here = Reading(value, max(noise, 2 * abs(finer - value) + ROUNDING * size), size)
+        definition, settings = compact_of(model), settings_of(model)
+        formulas = {p.name: definition.expand(p.value) for p in definition.parameters if p.name not in settings}
+        self._uses = {
+            name: [node.name for node in walk([formulas[name]]) if isinstance(node, Param)] if name in formulas else []
+            for name in self.varied
+        }
+
+    def slopes(self) -> dict[str, Slope]:
+        """The derivative by each parameter."""
+        return {name: self._slope(name, x) for name, x in self.varied.items()}
+
+    def _varying(self, name: str, exact: bool) -> Callable[[float], Reading]:
+        """Return the measure as a function of one parameter. If `exact`, it raises where the threshold is not exact."""
+        model = self._still_transmitting(name)
+        periods = self._invasion.schedule.periods
+
+        def at(x: float) -> Reading:
+            invasion = Invasion(model.with_values({name: x}), FINE)
+            if exact and not invasion.exact:
+                unlocked = not invasion.schedule.repeats and len(invasion.schedule.periods) == len(periods)
+                raise _Unlocked if unlocked else _Inexact
+            read = self._perturbation.R0 if self._measure.kind == "R0" else self._perturbation.growth_rate
+            value, noise = read(invasion)
+            return Reading(value, noise, abs(value))
+
+        return at
+
+    def _slope(self, name: str, x: float) -> Slope:
+        """Return the derivative in the parameter `name`, whose value is `x`; from long runs only if need be."""
+        try:
+            return slope(self._varying(name, self._invasion.exact), x, self.here, GOAL)
+        except _Unlocked:
+            reason = "no derivative, because two periods are locked together and the least change breaks the lock"
+            return Slope(None, math.inf, reason)
+        except _Inexact:
+            self.estimate = True
+            wide = self.here._replace(noise=max(self.here.noise, 10 * FINE.rtol * self.here.size))
+            found = slope(self._varying(name, False), x, wide, GOAL)
+            return found._replace(remark=found.remark or "an estimate from long runs, since a change leaves no period")
+
+    def _still_transmitting(self, name: str) -> Model:
+        """Return the model with `name` declared a transmission parameter, if it follows from one.
+
+        Such a parameter scales new infections, and must go on doing so once it is set to a number.
+        """
+        definition = compact_of(self._model)
+        leaders = reachable([name], self._uses.__getitem__)
+        if name in definition.transmission or leaders.isdisjoint(definition.transmission):
+            return self._model
+        return Model(replace(definition, transmission=(*definition.transmission, name)), settings_of(self._model))
