@@ -8,6 +8,7 @@ import numpy as np
 
 from pulsevax.engine import machine
 from pulsevax.engine.error_control import TINY
+from pulsevax.engine.fixed_values import FixedValues
 from pulsevax.engine.history import COEFFICIENTS, DENSE_TERMS
 from pulsevax.engine.interface import POINTERS, TIME_UNIT, Observable
 from pulsevax.engine.loop import Integrator
@@ -55,23 +56,26 @@ class Program:
         averages = any(isinstance(node, Kernel) for node in walk(system.expressions))
         self.first_budget = FEWEST_STEPS if averages else max(FEWEST_STEPS, FIRST_WORK // (width * lanes.states))
         self.first_budget = max(1, round(self.first_budget / integrator.method.cost))
-        self._constants = Formulas(list(lanes.inputs))
+        self._needs = tuple(lanes.inputs)
+        self._constants = Formulas(self._needs)
         columns_at, self.listed = listed(integrator.triggers)
         pairs = zip(columns_at, integrator.triggers, strict=True)
         self._lists = [(column, Formulas(trigger.times)) for column, trigger in pairs if isinstance(trigger, At)]
 
-    def inputs(self, values: Mapping[Expr, Any], points: int = 1) -> Floats:
+    def inputs(self, values: Mapping[Expr, Any], points: int = 1, fixed: FixedValues | None = None) -> Floats:
         """One row for each run: the sorted times of listed pulses, then every constant that the code reads."""
         table = np.full((points, self.listed + len(self.input_slots)), np.inf)
         for first, formulas in self._lists:
-            times = formulas(values.__getitem__)
+            times = formulas(lambda p: fixed.values[p] if fixed and p not in values else values[p])
             for k, value in enumerate(times):
                 table[:, first + k] = np.where(np.isnan(value), np.inf, value)
             table[:, first : first + len(times)].sort(axis=1)
         k = self.listed
-        for size, value in zip(
-            self._sizes, self._constants(lambda p: values.get(p, 1) if p is TIME_UNIT else values[p]), strict=True
-        ):
+        if fixed:
+            constants = fixed.evaluate(self._needs, {TIME_UNIT: 1, **values})
+        else:
+            constants = self._constants(lambda p: values.get(p, 1) if p is TIME_UNIT else values[p])
+        for size, value in zip(self._sizes, constants, strict=True):
             if size == 1:
                 table[:, k] = value
             else:

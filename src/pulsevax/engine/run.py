@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pulsevax.engine.fixed_values import FixedValues
 from pulsevax.engine.interface import REPORT, TIME_UNIT, Observable, Status
 from pulsevax.engine.job import STATUS, STEPS, TIME, Job
 from pulsevax.model.expr import Expr
@@ -150,7 +151,7 @@ class Batch(Job):
     `width` is 1 or `batch_width`. Each run gives its `observables`, and its first `columns` states (by default all) at
     the rising `times`. Those times and `until` are multiples of `time_unit`, which may differ from run to run.
     `few_rows` lets steps end on the times, which frees the choice of method. A run that needs more than `max_steps`
-    is given up.
+    is given up. Whatever `values` lacks is taken from those that are `fixed`.
     """
 
     def __init__(
@@ -168,9 +169,10 @@ class Batch(Job):
         time_unit: Floats | float = 1.0,
         few_rows: bool = False,
         max_steps: float | None = None,
+        fixed: FixedValues | None = None,
     ) -> None:
         program = _program(system, width, len(system.labels) if columns is None else columns, observables, few_rows)
-        inputs_of = methodcaller("inputs", {TIME_UNIT: time_unit, **values}, count)
+        inputs_of = methodcaller("inputs", {TIME_UNIT: time_unit, **values}, count, fixed)
         super().__init__(program, inputs_of, until, rtol, times, max_steps=max_steps)
 
     @property
