@@ -9,8 +9,10 @@ import pulsevax as pv
 from pulsevax.analysis.runs import run
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.engine.loop import Integrator
+from pulsevax.engine.run import Batch
+from pulsevax.model import lowering
 from pulsevax.model.lowering import choose_layout, lower
-from pulsevax.model.model import compact_of, values_of
+from pulsevax.model.model import compact_of, resolve, values_of
 from pulsevax.model.system import run_values
 
 MODEL = """
@@ -74,6 +76,15 @@ LAGS = [
     {"force": "delayed(force[a](t - tau), gamma(shape=1 + a, mean=wait[a]))"},
     {"force": "beta/9*delayed(sum(I), exponential(mean=tau))", "latency": "E -> I after 0.2"},
 ]
+KERNELS = [
+    {"force": "delayed(force[a], gamma(shape=2.5, mean=tau))"},
+    {"force": "delayed(force[a], gamma(shape=5, mean=wait[a]))", "season": "(1 + 0.3*cos(2*pi*t))"},
+    {"force": "beta/3*delayed(I[a, q], gamma(shape=3, mean=tau))", "more": HISTORY},
+    {"force": "beta/9*delayed(sum(I), uniform(lo=0.1, hi=0.3))", "more": HISTORY},
+    {"force": "delayed(force[a](t - tau), lognormal(mean=0.2, sd=0.05))", "season": "if(t < 0.4, 1, 0.5)"},
+    {"force": "delayed(force[a], gamma(shape=0.5 + a/2, mean=wait[a]))"},
+    {"force": "delayed(force[a], uniform(lo=0.1*a, hi=0.1 + wait[a]))"},
+]
 COMPANIONS = [
     "pulse cull when sum(I[a, town](t - wait[a]) for a in age) > 0.04:\n  I[a, q] = I[a, q]/2",
     "pulse recall at 0.15, 1.9:\n  R[a] -> S[a, town]: 0.1*N[a](t - wait[a])",
@@ -121,6 +132,13 @@ def test_loops_agree_with_the_model_written_out(features):
     np.testing.assert_allclose(looped, written, rtol=1e-6, atol=1e-11)
 
 
+@pytest.mark.parametrize(("k", "most_kernels"), [*((k, 24) for k in range(6)), (5, 1), (6, 1)])
+def test_kernels_agree_with_the_model_written_out(k, most_kernels, monkeypatch):
+    monkeypatch.setattr(lowering, "MOST_KERNELS", most_kernels)
+    looped, written = both_ways(ages(**KERNELS[k]), np.linspace(0, 1.2, 4))
+    np.testing.assert_allclose(looped, written, rtol=1e-6, atol=1e-11)
+
+
 def test_stages_conserve_people_and_add_up_to_their_state():
     model = ages(4, births="", more=joined(TRAFFIC[:2] + TRAFFIC[5:7]), **STAYS[0])
     system = lower(choose_layout(compact := compact_of(model)))
@@ -149,7 +167,7 @@ def test_the_code_does_not_grow_with_the_strata(features):
 
 
 @pytest.mark.parametrize(
-    "features", [STAYS[0] | {"more": "R[a] -> S[a, town] after gamma(shape=3, mean=2)"}, *LAGS[:2], LAGS[4]]
+    "features", [STAYS[0] | {"more": "R[a] -> S[a, town] after gamma(shape=3, mean=2)"}, LAGS[0], LAGS[4], KERNELS[0]]
 )
 def test_runs_of_the_loops_give_the_threshold_of_collocation(features):
     model = ages(4, **features)
@@ -164,3 +182,14 @@ def test_a_named_quantity_keeps_its_lag_in_a_model_with_strata(count):
     text = f"index k = 1..{count}\nstate x[k] = 1, y = 1\nf[j in k] = 2*x[j]\ng = 3*y\n"
     found = pv.simulate(pv.parse(text + "x[j]' = -f[j](t - 1)\ny' = -delayed(g, fixed(1))"), times=[0.25])
     assert (found["x[2]"][0], found["y"][0]) == pytest.approx((0.5, 0.25))
+
+
+@pytest.mark.parametrize("features", [LAGS[2], KERNELS[0]])
+def test_lanes_agree_with_single_runs(features):
+    model, lags = ages(4, **features), np.linspace(0.05, 0.3, 5)
+    compact, times = compact_of(model), np.array([1.5])
+    system, values = lower(choose_layout(compact)), run_values(compact, resolve(compact, {"tau": lags}))
+    paths = Batch(system, values, len(lags), 1.5, 1e-9, times, width=4).finish().paths
+    for k in (0, 4):
+        single = run(system, run_values(compact, values_of(model.with_values(tau=lags[k]))), times, 1e-9)
+        np.testing.assert_allclose(paths[k], single, rtol=1e-7)

@@ -1,28 +1,25 @@
 """A system's expressions as machine code, with their lags and kernel averages read from the history."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-
-from numpy.polynomial.legendre import leggauss, legvander
+from itertools import accumulate
 
 from pulsevax.engine.convolution import Convolution
-from pulsevax.engine.functions import STAGED, containing, floor, power, series_at
+from pulsevax.engine.functions import STAGED, containing, power, series_at
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import DENSITY
-from pulsevax.engine.lags import LagReader
+from pulsevax.engine.lags import Element, LagReader, constant_elements
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.powers import as_products, constant_power
-from pulsevax.engine.sources import Operands, smooth_within_steps
+from pulsevax.engine.quadrature import Quadrature
+from pulsevax.engine.sources import ArrayOperands, Operands, at_nodes, can_convolve
 from pulsevax.engine.staged import Local, Mask, Real
 from pulsevax.engine.stays import RunningStay
 from pulsevax.engine.strata import ArrayWriter
 from pulsevax.engine.survivors import AgeLadder
-from pulsevax.model.algebra import shift, substitute, total
 from pulsevax.model.arrays import Series, sizes_of
-from pulsevax.model.clock import INSIDE, read_clock, read_inside
-from pulsevax.model.definition import At, Every
+from pulsevax.model.clock import INSIDE, read_inside
 from pulsevax.model.evaluate import Formulas, Operations
 from pulsevax.model.expr import (
     TIME,
@@ -40,26 +37,18 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
-from pulsevax.model.intervals import END, START
-from pulsevax.model.kernels import AGE, shape
-from pulsevax.model.narrow import features_in
+from pulsevax.model.kernels import AGE, density_anywhere, shape, weight_below
 from pulsevax.model.system import System
 
-_NODES, _WEIGHTS = leggauss(8)
-_TAILS = legvander(_NODES, 7).T[-2:] * _WEIGHTS * 7  # about the two highest Legendre coefficients, from node values
-ROUGH = 1e-7  # of an average: the most that those may add on one panel. The quadrature's error is near its square
-NARROWEST_PANEL = 1e-9  # of the time; halving stops here, at a jump that no switch accounts for
 Reader = Callable[[int, Expr], Real]  # a state's value, by its position and its lag
 
 
-def lags_read(roots: Sequence[Expr], system: System, present: bool) -> dict[Expr, list[int]]:
-    """The states read at each lag, outside kernel averages; with `present`, also those read at a lag of zero."""
+def _lags_read(roots: Sequence[Expr], system: System) -> dict[Expr, list[int]]:
+    """The states read at each lag, outside kernel averages, in a system without arrays."""
     found: dict[Expr, list[int]] = {}
     for node in walk(roots, reads_past):
         if isinstance(node, Lagged) and isinstance(node.operand, State):
             found.setdefault(node.lag, []).append(system.position[node.operand.name])
-        elif present and isinstance(node, State):
-            found.setdefault(ZERO, []).append(system.position[node.name])
     return found
 
 
@@ -94,7 +83,7 @@ class ExpressionWriter:
         key = inside if key is None else key
         if self._system.stratified:
             return list(map(self._arrays(roots, t, inside, y, key).number, roots))
-        cursors = {lag: Cursor(self._history, states) for lag, states in lags_read(roots, self._system, False).items()}
+        cursors = {lag: Cursor(self._history, states) for lag, states in _lags_read(roots, self._system).items()}
         for lag, cursor in cursors.items():
             cursor.seek(key - lanes.constant(lag))
 
@@ -104,8 +93,8 @@ class ExpressionWriter:
             earlier = self._history_at(cursors[lag], state, t - lanes.constant(lag), key - lanes.constant(lag))
             return (lanes.constant(lag) > t * SAME_TIME).choose(earlier, y[state])
 
-        ends = {node: cells[0] for node, cells in self._ending(roots, t, key, y).items()}
-        return self._values(roots, {TIME: t, INSIDE: inside, **ends, **self._averages(roots, t)}, read)
+        sums = {node: cells[0] for node, cells in (self._ending(roots, t, key, y) | self._averages(roots, t)).items()}
+        return self._values(roots, {TIME: t, INSIDE: inside, **sums}, read)
 
     def _ending(self, roots: Sequence[Expr], t: Real, key: Real, y: Cells) -> dict[Expr, Cells]:
         """The cells that hold each term for those whose stays end."""
@@ -143,13 +132,16 @@ class ExpressionWriter:
     def _arrays(self, roots: Sequence[Expr], t: Real, inside: Real, y: Cells, key: Real) -> ArrayWriter:
         """What evaluates these expressions over strata. The code that reads their past is written here."""
         lagged = [node for node in walk(roots, reads_past) if isinstance(node, Lagged)]
-        pasts = self._lags.read(lagged, t, key, y) | self._ending(roots, t, key, y)
+        pasts = self._lags.read(lagged, t, key, y) | self._ending(roots, t, key, y) | self._averages(roots, t)
         return self._arrays_given(roots, {TIME: t, INSIDE: inside}, y, pasts)
 
     def _arrays_given(
         self, roots: Sequence[Expr], numbers: Mapping[Expr, Real], y: Cells, pasts: Mapping[Expr, Cells]
     ) -> ArrayWriter:
+        """The same, given some single numbers such as the time. Any average that `pasts` lacks is integrated."""
         offsets = [self._system.offset[name] for name in self._system.names]
+        averages = (node for node in walk(roots, reads_past) if isinstance(node, Delayed) and node not in pasts)
+        pasts = {**pasts, **{node: self._average(node, numbers[TIME]) for node in averages}}
 
         def single(root: Expr, drawn: Mapping[Expr, Real]) -> Real:
             return self._values([root], {**numbers, **drawn}, lambda state, _: y[offsets[state]])[0]
@@ -177,7 +169,7 @@ class ExpressionWriter:
                 case Lagged(State(name), lag) if read:
                     return read(self._system.position[name], lag)
                 case Delayed():
-                    return self._average(node, given[TIME])
+                    return self._average(node, given[TIME])[0]
             if node in varying:
                 return self._lanes.extents[node][0][0]
             constants[value := self._lanes.constant(node)] = node
@@ -207,32 +199,33 @@ class ExpressionWriter:
             value.set(before.choose(given, stored))
         return value.get()
 
-    def _averages(self, roots: Sequence[Expr], t: Real) -> dict[Expr, Real]:
+    def _averages(self, roots: Sequence[Expr], t: Real) -> dict[Expr, Cells]:
         """The kernel averages in the roots that a `Convolution` can sum, at a time in the present step."""
-        lanes, system, found = self._lanes, self._system, {}
+        lanes, system, found = self._lanes, self._system, dict[Expr, Cells]()
         wanted, usual = (
-            [node for node in walk(nodes, reads_past) if isinstance(node, Delayed) and smooth_within_steps(node)]
+            [node for node in walk(nodes, reads_past) if isinstance(node, Delayed) and can_convolve(node)]
             for nodes in (roots, system.rates)
         )
         for node in wanted:
-            if node in found or not state_names(node):
+            if node in found:
                 continue
-            group = tuple(n for n in (usual if node in usual else wanted) if n.kernel is node.kernel and state_names(n))
+            group = tuple(n for n in (usual if node in usual else wanted) if n.kernel is node.kernel)
             convolution, ladder = self._convolution(group)
-            results, last = lanes.cells(len(group)), shape(node.kernel).last
+            *firsts, count = accumulate(sizes_of(group, system.sizes), initial=0)
+            results, last = lanes.cells(count), shape(node.kernel).last
+            found |= {member: Cells(lanes, results.slot + k) for k, member in zip(firsts, group, strict=True)}
             histories = [system.variables[system.position[name]].history for name in state_names(*group)]
             with lanes.one_by_one(lanes.running()):
                 time, early = lanes.mine(t), lanes.code.constant(Mask, False)
                 if not is_constant(*histories):  # no step has resolved a history that varies
                     with lanes.code.when(early := time <= lanes.constant(last)):
-                        for k, member in enumerate(group):
-                            results[k] = self._integrate(member, time)
+                        for member in group:
+                            self._integrate(member, time, found[member])
                 with lanes.code.when(~early):
                     sums = convolution.sum(DENSITY, time, time, 0, lanes.constant(last))
-                    for k in lanes.each(range(len(group)), unrolled=0):
+                    for k in lanes.each(range(count), unrolled=0):
                         results[k] = sums(k) / ladder.survival[0]
-            found |= {member: results[k] for k, member in enumerate(group)}
-        return dict(found)
+        return found
 
     def _convolution(self, group: tuple[Delayed, ...]) -> tuple[Convolution, AgeLadder]:
         """What sums these averages, which have one kernel."""
@@ -242,106 +235,79 @@ class ExpressionWriter:
         def evaluate(read: Callable[[str], Real]) -> list[Real]:
             return self._values(operands, {}, lambda state, _: read(system.names[state]))
 
+        def arrays_in(y: Cells) -> ArrayWriter:
+            return self._arrays_given(operands, {}, y, {})
+
         def prepare() -> Real:
             ladder.build()
             return lanes.constant(shape(kernel).last)
 
         if group not in self._convolutions:
             ladder = AgeLadder(lanes, kernel, self._density(kernel))
-            source = Operands(self._history, system, operands, evaluate)
+            source = (
+                ArrayOperands(self._history, system, operands, arrays_in)
+                if system.stratified
+                else Operands(self._history, system, operands, evaluate)
+            )
             self._convolutions[group] = Convolution(self._history, ladder, source, 1, prepare), ladder
         return self._convolutions[group]
 
-    def _average(self, node: Delayed, t: Real) -> Real:
+    def _average(self, node: Delayed, t: Real) -> Cells:
+        """Any kernel average at any time, by quadrature."""
         lanes = self._lanes
-        result = lanes.cell()
+        result = lanes.cells(sizes_of([node], self._system.sizes)[0])
         with lanes.one_by_one(lanes.running()):
-            result.set(self._integrate(node, lanes.mine(t)))
-        return result.get()
+            self._integrate(node, lanes.mine(t), result)
+        return result
 
-    def _integrate(self, node: Delayed, t: Real) -> Real:
-        """A kernel average at time t in one lane, by eight-point Gauss quadrature over the age.
-
-        Panels end wherever a stored step does, so no jump in the history costs accuracy. No step has resolved a formula
-        in t or an inner average: over those, panels also end at switches, and are halved while the integrand is rough.
-
-        The cost is in proportion to the steps within the kernel's reach, and nested kernels multiply it. Even a uniform
-        kernel is integrated afresh, rather than kept as a running integral: that would carry the rounding of an
-        epidemic's peak for ever, and swamp the tiny infection that follows. Kernels that are lags or chains were
-        replaced before they got here.
-        """
-        lanes, code, kernel = self._lanes, self._lanes.code, shape(node.kernel)
-        lags = lags_read([node.operand], self._system, True)
-        cursors = {lag: Cursor(self._history, states) for lag, states in lags.items()}
-        histories = {lag: [shift(self._system.variables[i].history, lag) for i in lags[lag]] for lag in lags}
-        parts = list(walk([node.operand, *(history for found in histories.values() for history in found)]))
-        nested, timed = (any(isinstance(part, kind) for part in parts) for kind in (Delayed, Time))
-        for cursor in cursors.values():
-            cursor.index.set(math.inf)
-            cursor.end.set(-math.inf)
-        nodes, weights = code.vector(list((_NODES + 1) / 2)), code.vector(list(_WEIGHTS / 2))
-        young, last = Local(lanes.constant(kernel.first)), lanes.constant(kernel.last)
-        head, widest = Local(lanes.constant(kernel.head)), Local(code.real(math.inf))
-        weighted, weight, bulk = (Local(code.real(0).spread(len(_NODES))) for _ in range(3))
+    def _integrate(self, node: Delayed, t: Real, result: Cells) -> None:
+        """The same in the present lane."""
+        lanes, kernel = self._lanes, shape(node.kernel)
+        quadrature = Quadrature(self._history, self._system, node, self._number)
 
         def operand(time: Real) -> Real:
             def read(state: int, lag: Expr) -> Real:
                 earlier = time - lanes.constant(lag)
-                return self._history_at(cursors[lag], state, earlier, earlier)
+                return self._history_at(quadrature.cursors[lag], state, earlier, earlier)
 
             return self._values([node.operand], {TIME: time, INSIDE: time}, read)[0]
 
-        with code.loop() as panels:
-            a = young.get()
-            b = (a * lanes.constant(kernel.ratio) + lanes.constant(kernel.width)).min(last)
-            key = t - a - (abs(t) + a + 1e-3 * last) * SAME_TIME
-            for lag, cursor in cursors.items():
-                newest = t - lanes.constant(lag)
-                cursor.seek(key - lanes.constant(lag))
-                b = b.min(newest - cursor.start.get())
-                if TIME in walk(histories[lag]):
-                    # Panels widen gradually, lest a brief recent history fall between nodes.
-                    gradual = a + 4 * (a - newest).max(0) + 1e-3 * lanes.constant(kernel.mean)
-                    edge = (t - self._last_switch(histories[lag], key)).min(gradual)
-                    b = (cursor.start.get() < 0).choose(edge.min(b), b)
-            if timed or nested:
-                b = (t - self._last_switch([node.operand], key)).min(b).min(a + widest.get())
-            panels.leave_if(~(b > a))
-            if timed:
-                b = self._clear_of_features([node.operand], a, b, t)
-            for lag, cursor in cursors.items() if timed else ():
-                b = self._clear_of_features(histories[lag], a, b, t, cursor.start.get() < 0)
-            ages = a + (b - a) * nodes
-            shares = weights * (self._values([kernel.density], {AGE: ages}, None)[0] * (b - a) + head.get())
-            values = self._in_turn(operand, t - ages) if nested else operand(t - ages)
-            if timed or nested:
-                sizes = bulk.get() + shares * abs(values)
-                odd, even = (abs((code.vector(list(row)) * values).sum()) for row in _TAILS)
-                rough = ((odd + even) * shares.sum() > ROUGH * sizes.sum()) & (b - a > NARROWEST_PANEL * (abs(t) + b))
-                widest.set(rough.choose(0.5 * (b - a), 2 * widest.get()))
-                panels.repeat_if(rough)
-                bulk.set(sizes)
-            weighted.set(weighted.get() + shares * values)
-            weight.set(weight.get() + shares)
-            head.set(code.real(0))
-            young.set(b)
-        return weighted.get().sum() / weight.get().sum()
+        def sample(ages: Real) -> tuple[Element, Element]:
+            if self._system.stratified:
+                return self._sample_arrays(node, t, ages)
+            values = self._in_turn(operand, t - ages) if quadrature.nested else operand(t - ages)
+            (density,) = self._values([kernel.density], {AGE: ages}, None)
+            return lambda _: values, lambda _: density
 
-    def _clear_of_features(self, roots: Sequence[Expr], a: Real, b: Real, t: Real, wanted: Mask | None = None) -> Real:
-        """The old end of a panel from age a, halved from b until nothing narrow in t can fall between its nodes."""
-        features = features_in(substitute(roots, {INSIDE: TIME}), self._system.sizes)
-        tests = [features.in_time.formula] if features.in_time else []
-        tests += [features.steps_in_time.unsteady.formula] if features.steps_in_time else []
-        if not tests:
-            return b
-        old, scale = Local(b), abs(t) + b
-        with self._lanes.code.loop() as loop:
-            epsilon = (2 * SAME_TIME * scale).min(0.5 * (old.get() - a))
-            (doubt,) = self._values([total(tests)], {START: t - old.get() + epsilon, END: t - a - epsilon}, None)
-            narrow = (doubt > 0) & (old.get() - a > NARROWEST_PANEL * scale)
-            loop.leave_if(~narrow if wanted is None else ~(narrow & wanted))
-            old.set(0.5 * (a + old.get()))
-        return old.get()
+        def heads(age: Real) -> Element:
+            if (size := sizes_of([node.kernel], {})[0]) == 1:
+                return constant_elements(lanes, kernel.head)
+            cells, root = lanes.cells(size), weight_below(node.kernel)
+            self._arrays_given([root], {AGE: age}, lanes.y, {}).fill([root], [cells], size)
+            return cells.__getitem__
+
+        quadrature.write(result, t, sample, heads)
+
+    def _sample_arrays(self, node: Delayed, t: Real, ages: Real) -> tuple[Element, Element]:
+        """The elements of an average's operand, and their densities, at a vector of ages."""
+        lanes, (size,) = self._lanes, sizes_of([node], self._system.sizes)
+        roots, leaves = [node.operand, density_anywhere(node.kernel)], list(walk([node.operand], reads_past))
+        lagged = {e: e if isinstance(e, Lagged) else Lagged(e, ZERO) for e in leaves if isinstance(e, State | Lagged)}
+
+        def write(age: Real, targets: Sequence[Cells]) -> None:
+            time = t - age
+            read = self._lags.read(list(lagged.values()), time, time, None)
+            pasts = {leaf: read[source] for leaf, source in lagged.items()}
+            self._arrays_given(roots, {TIME: time, INSIDE: time, AGE: age}, lanes.y, pasts).fill(roots, targets, size)
+
+        values, densities = at_nodes(lanes, ages, [size, size], write)
+        return values, densities
+
+    def _number(self, root: Expr, given: Mapping[Expr, Real]) -> Real:
+        """A formula that reads no state, and is a single number."""
+        if self._system.stratified:
+            return self._arrays_given([root], given, self._lanes.y, {}).number(root)
+        return self._values([root], given, None)[0]
 
     def _in_turn(self, function: Callable[[Real], Real], times: Real) -> Real:
         """The function at each of a vector of times, where it can take only one."""
@@ -350,16 +316,3 @@ class ExpressionWriter:
             # Not by a choice between the old and the new vector: see `machine._skip_checksum_search`.
             result.set(result.get().with_lane(j, function(times.lane(j))))
         return result.get()
-
-    def _last_switch(self, roots: Sequence[Expr], before: Real) -> Real:
-        """The latest time, up to `before`, at which these expressions switch; minus infinity if there is none."""
-        constant, latest = self._lanes.constant, self._lanes.code.real(-math.inf)
-        for switch in read_clock(substitute(roots, {INSIDE: TIME})).switches:
-            if isinstance(switch, Every):
-                start, period = constant(switch.start), constant(switch.period)
-                times = [start + period * floor((before - start) / period)]
-            else:
-                times = [constant(time) for time in (switch.times if isinstance(switch, At) else ())]
-            for time in times:
-                latest = (time <= before).choose(time.max(latest), latest)
-        return latest

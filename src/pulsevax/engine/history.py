@@ -53,6 +53,11 @@ class HistoryBuffer:
     def read(self, record: Int, field: Int | int) -> Real:
         return self.lanes.code.load("ring", record + field)
 
+    def terms(self, record: Int, state: int, j: Int | int = 0) -> list[Real]:
+        """A record's polynomial for the state at this place, or for its j-th stratum from there, or several."""
+        fields = (record + self.field(state, term) + j for term in range(DENSE_TERMS))
+        return [self.lanes.code.load("ring", field, _width(self.lanes, j)) for field in fields]
+
     def write(self, chosen: Mask, end: Real, dense: DenseOutput) -> None:
         """Store the polynomials of the step from t to `end` as the next record, without counting it yet."""
         lanes, code = self.lanes, self.lanes.code
@@ -148,9 +153,8 @@ class Cursor:
                 runs.append([place])
         for run in runs:
             for j in lanes.each(range(len(run)), wide=True, unrolled=0):
-                for term in range(DENSE_TERMS):
-                    field = record + history.field(run[0], term) + j
-                    self._term(run[0], term)[j] = lanes.code.load("ring", field, _width(lanes, j))
+                for term, value in enumerate(history.terms(record, run[0], j)):
+                    self._term(run[0], term)[j] = value
 
     def _term(self, state: int, term: int) -> Cells:
         return Cells(self._history.lanes, self._terms.slot + (term * len(self._states) + self._states[state]))

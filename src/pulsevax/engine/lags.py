@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from pulsevax.engine.functions import polynomial
-from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, START, Cursor, HistoryBuffer
+from pulsevax.engine.history import INVERSE_LENGTH, START, Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.staged import Int, Mask, Real
@@ -76,24 +78,28 @@ class LagReader:
         return cells.__getitem__
 
     def _read_each(self, node: Lagged, result: Cells, size: int, moment: tuple[Real, Real], y: Cells | None) -> None:
+        """Read a node whose elements have their own lags. Consecutive strata with one lag are read together."""
         lanes, code, history, first = self._lanes, self._lanes.code, self._history, self._first_place(node)
-        strata = self._system.sizes[next(iter(state_names(node)))]
-        places = node.operand.places if isinstance(node.operand, Take) else range(size)
-        strata_read = lanes.table([places[k % len(places)] if strata > 1 else 0 for k in range(size)])
-        lags, records = constant_elements(lanes, node.lag), lanes.cells(size)  # where each element was last found
-        longest = lanes.constant(memory([node]).reach)
-        before = self._before_start(node, size, moment[1] <= longest, *moment)
-        with lanes.one_by_one(lanes.running()) as lane:
+        places = np.resize(node.operand.places if isinstance(node.operand, Take) else range(size), size)
+        places *= self._system.sizes[next(iter(state_names(node)))] > 1
+        which_lag = np.resize(node.lag.places if isinstance(node.lag, Take) else range(size), size)
+        run = int(np.gcd.reduce([*np.flatnonzero((np.diff(places) != 1) | (np.diff(which_lag) != 0)) + 1, size]))
+        strata, lags = lanes.table(places[::run]), constant_elements(lanes, node.lag)
+        records = lanes.cells(size // run)  # where each run was last found
+        before = self._before_start(node, size, moment[1] <= lanes.constant(memory([node]).reach), *moment)
+        with lanes.one_by_one(lanes.running()) as lane, code.count(0, size // run) as k:
             t, key = map(lanes.mine, moment)
-            with code.count(0, size) as i:
-                lag, stratum, value = lags(i), strata_read[i], lanes.local(before(i))
-                with code.when(key > lag):
-                    index = history.find(lane, key - lag, records[i])
-                    records[i], record = index.real(), history.record(lane, index)
-                    terms = [history.read(record, stratum + history.field(first, k)) for k in range(DENSE_TERMS)]
-                    fraction = (t - lag - history.read(record, START)) * history.read(record, INVERSE_LENGTH)
-                    value.set(polynomial(fraction, terms))
-                result[i] = _unless_now(value.get(), lag, t, y and Cells(lanes, y.slot + first), stratum)
+            start, stratum = k * run, strata[k]
+            lag, own = lags(start), Cells(lanes, start + result.slot)
+            with code.when(key > lag):
+                index = history.find(lane, key - lag, records[k])
+                records[k], record = index.real(), history.record(lane, index)
+                fraction = (t - lag - history.read(record, START)) * history.read(record, INVERSE_LENGTH)
+                for j in lanes.each(range(run), wide=True, unrolled=0):
+                    own[j] = polynomial(fraction, history.terms(record + stratum, first, j))
+            with code.when(~((key > lag) & (lag > t * SAME_TIME))), code.count(0, run) as i:
+                value = (key > lag).choose(own[i], before(start + i))
+                own[i] = _unless_now(value, lag, t, y and Cells(lanes, y.slot + first), stratum + i)
 
 
 def _unless_now(value: Real, lag: Real, t: Real, present: Cells | None, i: Int | int) -> Real:

@@ -1,20 +1,47 @@
 """What a `Convolution` sums a kernel against: the operands of kernel averages, or the entries to a stay."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 
 from pulsevax.engine.convolution import Put
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, HistoryBuffer
+from pulsevax.engine.kernel_table import Block
+from pulsevax.engine.lags import Element, constant_elements
+from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.engine.stay_strata import StayStrata
+from pulsevax.engine.strata import ArrayWriter
+from pulsevax.model.arrays import sizes_of
 from pulsevax.model.expr import ZERO, Delayed, Expr, Sojourn, State, Time, is_constant, reads_past, state_names, walk
 from pulsevax.model.system import System
 
 
-def smooth_within_steps(node: Delayed) -> bool:
-    """Whether an average's operand is a function of the states at one moment, so that the steps have resolved it."""
-    parts = list(walk([node.operand]))
-    return not any(reads_past(part) or isinstance(part, Time) for part in parts)
+def can_convolve(node: Delayed) -> bool:
+    """Whether an average has one kernel, and a function of the states at one moment, which the steps have resolved."""
+    if any(reads_past(part) or isinstance(part, Time) for part in walk([node.operand])):
+        return False
+    return bool(state_names(node)) and sizes_of([node.kernel], {})[0] == 1
+
+
+def at_nodes(
+    lanes: Lanes, nodes: Real, sizes: Sequence[int], write: Callable[[Real, Sequence[Cells]], None]
+) -> list[Element]:
+    """Arrays of these sizes at each of a vector of nodes, in one lane. `write` fills their cells for one node.
+
+    The result reads an element of each array as a vector over the nodes.
+    """
+    cells, blocks = [lanes.cells(size) for size in sizes], [Block(lanes, size * nodes.width) for size in sizes]
+    with lanes.code.count(0, nodes.width) as j:
+        write(nodes.lane(j), cells)
+        for own, block, size in zip(cells, blocks, sizes, strict=True):
+            for i in lanes.each(range(size), unrolled=0):
+                block.set(j + i * nodes.width, own[i])
+
+    def reader(block: Block) -> Element:
+        return lambda i: block.get(i * nodes.width, nodes.width)
+
+    return list(map(reader, blocks))
 
 
 class Operands:
@@ -45,6 +72,46 @@ class Operands:
 
         for channel, value in enumerate(self._evaluate(read)):
             put(channel, value)
+
+
+class ArrayOperands:
+    """`Operands` in a system whose strata are loops, with a channel for each element.
+
+    `arrays_in` gives what evaluates them in a state.
+    """
+
+    flowing, loss, exposure, cohorts = True, None, None, None
+
+    def __init__(
+        self,
+        history: HistoryBuffer,
+        system: System,
+        operands: Sequence[Expr],
+        arrays_in: Callable[[Cells], ArrayWriter],
+    ) -> None:
+        self._history, self._system, self._operands, self._arrays_in = history, system, operands, arrays_in
+        self._sizes = sizes_of(operands, system.sizes)
+        self.channels, self.polynomial = sum(self._sizes), all(isinstance(operand, State) for operand in operands)
+
+    def rates(self, record: Int, x: Real, recorded: Mask, put: Put) -> None:
+        history, lanes, system = self._history, self._history.lanes, self._system
+
+        def write(fraction: Real, targets: Sequence[Cells]) -> None:
+            y = lanes.cells(lanes.states)
+            for name in sorted(state_names(*self._operands)):
+                first, past = system.offset[name], system.variables[system.position[name]].history
+                before = constant_elements(lanes, past if is_constant(past) else ZERO)
+                for i in lanes.each(range(system.sizes[name]), wide=True, unrolled=0):
+                    value = polynomial(fraction, history.terms(record, first, i))
+                    Cells(lanes, y.slot + first)[i] = recorded.choose(value, before(i))
+            arrays = self._arrays_in(y)
+            for operand, target, size in zip(self._operands, targets, self._sizes, strict=True):
+                arrays.fill([operand], [target], size)
+
+        firsts = accumulate(self._sizes, initial=0)
+        for values, first, size in zip(at_nodes(lanes, x, self._sizes, write), firsts, self._sizes, strict=False):
+            for i in lanes.each(range(size), unrolled=0):
+                put(i + first, values(i))
 
 
 class Entries:

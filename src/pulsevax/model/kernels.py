@@ -49,6 +49,21 @@ def shape(kernel: Kernel) -> Shape:
     return Shape(div(1, sub(hi, lo)), lo, hi, ZERO, ONE, div(sub(hi, lo), 4), div(add(lo, hi), 2))
 
 
+def density_anywhere(kernel: Kernel) -> Expr:
+    """The density as a formula of AGE that also holds outside the kernel's edges."""
+    if not kernel.edges:
+        return shape(kernel).density
+    lo, hi = kernel.edges
+    return apply("if", apply("and", apply(">", AGE, lo), apply("<", AGE, hi)), shape(kernel).density, ZERO)
+
+
+def weight_below(kernel: Kernel) -> Expr:
+    """The weight below AGE, which must be no greater than the shape's `first`. There a density is a power of age."""
+    if shape(kernel).head is ZERO:
+        return ZERO
+    return div(mul(shape(kernel).density, AGE), ONE if kernel.family == "exponential" else kernel.args[0])
+
+
 def span(duration: Expr) -> tuple[Expr, Expr, Expr]:
     """The least, the mean and the greatest length of a stay, which is a kernel or a fixed time."""
     if not isinstance(duration, Kernel):

@@ -5,8 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 
 from pulsevax.errors import InputError
-from pulsevax.model.algebra import add, apply, div, mul, rebuild, shift, sub, substitute
-from pulsevax.model.arrays import Pool, literal, picked, sizes_of, stacked
+from pulsevax.model.algebra import add, apply, div, mul, rebuild, shift, sub, substitute, total
+from pulsevax.model.arrays import Pool, literal, picked, pooled, sizes_of, stacked
 from pulsevax.model.chains import ChainLayout
 from pulsevax.model.definition import At, Definition, Every, Flow, Pulse, Role
 from pulsevax.model.expr import (
@@ -21,7 +21,6 @@ from pulsevax.model.expr import (
     State,
     fold,
     is_constant,
-    walk,
 )
 from pulsevax.model.flatten import element_at, rolled, scalars
 from pulsevax.model.kernels import stage_count
@@ -29,6 +28,7 @@ from pulsevax.model.system import Jump, System, Variable, history_weight, past_o
 from pulsevax.model.terms import Term, as_term
 
 FEWEST_IN_LOOPS = 24  # states; up to this many, code that is written out stratum by stratum runs faster than loops
+MOST_KERNELS = 24  # of one average; up to so many each get their own code, which runs far faster than shared code
 
 
 @lru_cache(maxsize=64)
@@ -54,9 +54,7 @@ def choose_layout(definition: Definition) -> Definition:
         if error.code != "bad-stay":
             raise
         return compact.flat  # a stay that leads from stratum to stratum of one array is a circle only as a whole
-    starts = [variable.initial for variable in system.variables]
-    averages = any(isinstance(node, Delayed) for node in walk([*system.expressions, *system.conditions, *starts]))
-    return compact if len(system.labels) > FEWEST_IN_LOOPS and not averages else compact.flat
+    return compact if len(system.labels) > FEWEST_IN_LOOPS else compact.flat
 
 
 @lru_cache(maxsize=64)
@@ -146,7 +144,15 @@ def with_chains(system: System) -> System:
             return new
         kernels, (size,) = scalars([new.kernel], {})[0], sizes_of([new], sizes)
         if not all(map(stage_count, kernels)):
-            return new
+            if len(kernels) == 1 or len(set(kernels)) > MOST_KERNELS:
+                return new
+            places = [[k for k, own in enumerate(kernels) if own is kernel] for kernel in dict.fromkeys(kernels)]
+            parts = [
+                visit(part := _averaged(picked(new.operand, at, sizes), kernels[at[0]]), list(part.children))
+                for at in places
+            ]
+            ends[node] = total(pooled(part, at, size) for part, at in zip(parts, places, strict=True))
+            return ends[node]
         infected, past, first = substitute([new.operand], healthy)[0] is ZERO, in_history(new.operand), len(variables)
         links, ends[node] = _chains(new, kernels, size, past, sizes, first) if size > 1 else _chain(new, past, first)
         for link in links:
@@ -200,5 +206,6 @@ def _chains(
     return [variable], picked(links, chains.lasts, {links.name: chains.size})
 
 
-def _averaged(past: Expr, kernel: Kernel) -> Expr:
+def _averaged(past: Expr, kernel: Expr) -> Expr:
+    assert isinstance(kernel, Kernel)
     return rebuild(Delayed(TIME, kernel), [past, kernel])

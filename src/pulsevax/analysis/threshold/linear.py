@@ -17,7 +17,22 @@ from pulsevax.errors import InputError
 from pulsevax.model.algebra import differentiate, mul, rebuild, substitute, tangent
 from pulsevax.model.definition import Definition, Trigger, When, stem
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import COMPARISONS, ONE, ZERO, Apply, Expr, Number, Param, State, Time, fold, state_names, walk
+from pulsevax.model.expr import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Apply,
+    Delayed,
+    Expr,
+    Number,
+    Param,
+    State,
+    Time,
+    fold,
+    state_names,
+    walk,
+)
+from pulsevax.model.kernels import shape
 from pulsevax.model.lowering import choose_layout, with_chains, with_stays, without_stays
 from pulsevax.model.model import Model, compact_of, flat_definition, settings_of, values_of
 from pulsevax.model.system import System
@@ -204,7 +219,9 @@ def _linearise(definition: Definition, zeros: frozenset[Param], detached: frozen
         return replace(linear, system=system, hosts=hosts, uninfected=uninfected, blocks=blocks)
 
     core, hosts, uninfected, blocks = cut_down(with_chains(first_order))
-    slopes = core.expressions if core.stratified else [e for block in blocks for e in block.expressions]
+    slopes = (
+        _through_averages(core.expressions) if core.stratified else [e for block in blocks for e in block.expressions]
+    )
     curvature = differentiate(differentiate(slopes, {SCALE: ONE}), {SCALE: ONE})
     linear = Linearisation(
         core,
@@ -252,10 +269,19 @@ def _blocks(system: System) -> tuple[Jacobian, ...]:
     return tuple(Jacobian(equations, sorted(b)) for b in components(equations.derivatives, members, equations))
 
 
+def _through_averages(roots: Sequence[Expr]) -> list[Expr]:
+    """The roots with each kernel average replaced by a multiple of its operand, so that derivatives reach into it."""
+
+    def visit(node: Expr, children: list[Expr]) -> Expr:
+        return mul(shape(node.kernel).mean, children[0]) if isinstance(node, Delayed) else rebuild(node, children)
+
+    return fold(roots, visit)
+
+
 def _sources(system: System) -> set[str]:
     """The infected states that lie on a loop through a new infection."""
     if system.stratified:
-        gains = zip(system.owners, differentiate(system.expressions, {SCALE: ONE}), strict=True)
+        gains = zip(system.owners, differentiate(_through_averages(system.expressions), {SCALE: ONE}), strict=True)
         return {name for name, gain in gains if name in system.upstream(state_names(gain))}
     loops = [block for block in _blocks(system) if SCALE in walk(block.expressions)]
     return {system.names[i] for block in loops for i in block.members[: block.states]}

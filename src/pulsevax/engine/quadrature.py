@@ -1,0 +1,172 @@
+"""Kernel averages by plain quadrature over the age, for those that a `Convolution` cannot sum."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from numpy.polynomial.legendre import leggauss, legvander
+
+from pulsevax.engine.functions import floor
+from pulsevax.engine.history import Cursor, HistoryBuffer
+from pulsevax.engine.interface import SAME_TIME
+from pulsevax.engine.kernel_table import GAUSS, Block
+from pulsevax.engine.lags import Element, constant_elements
+from pulsevax.engine.lanes import Cells
+from pulsevax.engine.staged import Int, Local, Mask, Real
+from pulsevax.model.algebra import shift, substitute, total
+from pulsevax.model.arrays import sizes_of
+from pulsevax.model.clock import INSIDE, read_clock
+from pulsevax.model.definition import At, Every
+from pulsevax.model.expr import TIME, ZERO, Delayed, Expr, Lagged, State, Time, reads_past, state_names, walk
+from pulsevax.model.flatten import distinct_elements
+from pulsevax.model.intervals import END, START
+from pulsevax.model.kernels import shape
+from pulsevax.model.narrow import features_in
+from pulsevax.model.system import System
+
+_NODES, _WEIGHTS = leggauss(GAUSS)
+_TAILS = legvander(_NODES, 7).T[-2:] * _WEIGHTS * 7  # about the two highest Legendre coefficients, from node values
+ROUGH = 1e-7  # of an average: the most that those may add on one panel. The quadrature's error is near its square
+NARROWEST_PANEL = 1e-9  # of the time; halving stops here, at a jump that no switch accounts for
+# Given the ages of a panel's nodes, what reads each element of the operand at them, and what reads its density.
+Sampler = Callable[[Real], tuple[Element, Element]]
+
+
+class Quadrature:
+    """Writes the code for one kernel average in one lane, by eight-point Gauss quadrature. It may be an array.
+
+    Panels end wherever a stored step does, so no jump in the history costs accuracy. No step has resolved a formula in
+    t or an inner average: over those, panels also end at switches, and are halved while the integrand is rough. The
+    elements of an array share their panels, which are fine enough for all their kernels.
+
+    The cost is in proportion to the steps within the kernel's reach, and nested kernels multiply it. Even a uniform
+    kernel is integrated afresh, rather than kept as a running integral: that would carry the rounding of an epidemic's
+    peak for ever, and swamp the tiny infection that follows.
+    """
+
+    def __init__(
+        self, history: HistoryBuffer, system: System, node: Delayed, number: Callable[[Expr, Mapping[Expr, Real]], Real]
+    ) -> None:
+        """`number` evaluates a formula of parameters that is a single number, given the values of its other leaves."""
+        self._lanes, self._system, self._node, self._number = history.lanes, system, node, number
+        (self._size,) = sizes_of([node], system.sizes)
+        read: dict[Expr, list[Expr]] = {}
+        for leaf in walk([node.operand], reads_past):
+            if isinstance(leaf, State | Lagged):
+                for lag in distinct_elements(leaf.lag) if isinstance(leaf, Lagged) else (ZERO,):
+                    read.setdefault(lag, []).append(leaf.operand if isinstance(leaf, Lagged) else leaf)
+        # For each lag, a cursor at the record of the present panel. It holds the states too, unless they are arrays.
+        self.cursors = {
+            lag: Cursor(history, [] if system.stratified else system.places(state_names(*states)))
+            for lag, states in read.items()
+        }
+        self._histories = {lag: [shift(system.before_start(state), lag) for state in read[lag]] for lag in read}
+        parts = list(walk([node.operand, *(past for found in self._histories.values() for past in found)]))
+        self.nested, self._timed = (any(isinstance(part, kind) for part in parts) for kind in (Delayed, Time))
+
+    def _each(self) -> Iterator[Int | int]:
+        return self._lanes.each(range(self._size), unrolled=0)
+
+    def _extreme(self, root: Expr, combine: Callable[[Real, Real], Real]) -> Real:
+        """The least or the greatest of a property of the kernels."""
+        elements = constant_elements(self._lanes, root)
+        found = Local(elements(0))
+        for i in self._lanes.each(range(1, sizes_of([root], {})[0]), unrolled=0):
+            found.set(combine(found.get(), elements(i)))
+        return found.get()
+
+    def write(self, result: Cells, t: Real, sample: Sampler, heads: Callable[[Real], Element]) -> None:
+        """Write the average at time t. Given the age of the first panel, `heads` reads the weight below it."""
+        code, kernel = self._lanes.code, shape(self._node.kernel)
+        for cursor in self.cursors.values():
+            cursor.index.set(math.inf)
+            cursor.end.set(-math.inf)
+        nodes, weights = code.vector(list((_NODES + 1) / 2)), code.vector(list(_WEIGHTS / 2))
+        first, ratio, width, mean = (
+            self._extreme(root, Real.min) for root in (kernel.first, kernel.ratio, kernel.width, kernel.mean)
+        )
+        last, head = self._extreme(kernel.last, Real.max), heads(first)
+        young, widest = Local(first), Local(code.real(math.inf))
+        weighted, weight, bulk = sums = [Block(self._lanes, GAUSS * self._size) for _ in range(3)]
+        for i in self._each():
+            for block in sums:
+                block.set(i * GAUSS, 0, GAUSS)
+        with code.loop() as panels:
+            a = young.get()
+            b = self._panel_end(a, (a * ratio + width).min(last).min(a + widest.get()), t, (mean, last))
+            panels.leave_if(~(b > a))
+            if self._timed:
+                b = self._clear_of_features([self._node.operand], a, b, t)
+                for lag, cursor in self.cursors.items():
+                    b = self._clear_of_features(self._histories[lag], a, b, t, cursor.start.get() < 0)
+            values, densities = sample(a + (b - a) * nodes)
+
+            def shares(i: Int | int) -> Real:
+                return weights * (densities(i) * (b - a) + a.equals(first).choose(head(i), 0))
+
+            if self._timed or self.nested:
+                any_rough = Local(code.constant(Mask, False))
+                for i in self._each():
+                    sizes = bulk.get(i * GAUSS, GAUSS) + shares(i) * abs(values(i))
+                    odd, even = (abs((code.vector(list(row)) * values(i)).sum()) for row in _TAILS)
+                    any_rough.set(any_rough.get() | ((odd + even) * shares(i).sum() > ROUGH * sizes.sum()))
+                rough = any_rough.get() & (b - a > NARROWEST_PANEL * (abs(t) + b))
+                widest.set(rough.choose(0.5 * (b - a), 2 * widest.get()))
+                panels.repeat_if(rough)
+            for i in self._each():
+                own, value = shares(i), values(i)
+                for block, term in ((weighted, own * value), (weight, own), (bulk, own * abs(value))):
+                    block.set(i * GAUSS, block.get(i * GAUSS, GAUSS) + term)
+            young.set(b)
+        for i in self._each():
+            result[i] = weighted.get(i * GAUSS, GAUSS).sum() / weight.get(i * GAUSS, GAUSS).sum()
+
+    def _panel_end(self, a: Real, b: Real, t: Real, scales: tuple[Real, Real]) -> Real:
+        """The old end of the panel from age a, brought forward from b to the next stored step, switch or edge."""
+        lanes, kernel, (mean, last) = self._lanes, self._node.kernel, scales
+        key = t - a - (abs(t) + a + 1e-3 * last) * SAME_TIME
+        for lag, cursor in self.cursors.items():
+            newest = t - lanes.constant(lag)
+            cursor.seek(key - lanes.constant(lag))
+            b = b.min(newest - cursor.start.get())
+            if TIME in walk(self._histories[lag]):
+                # Panels widen gradually, lest a brief recent history fall between nodes.
+                gradual = a + 4 * (a - newest).max(0) + 1e-3 * mean
+                edge = (t - self._last_switch(self._histories[lag], key)).min(gradual)
+                b = (cursor.start.get() < 0).choose(edge.min(b), b)
+        if self._timed or self.nested:
+            b = (t - self._last_switch([self._node.operand], key)).min(b)
+        end = Local(b)
+        for edges in kernel.edges if sizes_of([kernel], {})[0] > 1 else ():
+            for i in self._each():
+                edge = constant_elements(lanes, edges)(i)
+                end.set((edge > a).choose(edge.min(end.get()), end.get()))
+        return end.get()
+
+    def _clear_of_features(self, roots: Sequence[Expr], a: Real, b: Real, t: Real, wanted: Mask | None = None) -> Real:
+        """The old end of a panel from age a, halved from b until nothing narrow in t can fall between its nodes."""
+        features = features_in(substitute(roots, {INSIDE: TIME}), self._system.sizes)
+        tests = [features.in_time.formula] if features.in_time else []
+        tests += [features.steps_in_time.unsteady.formula] if features.steps_in_time else []
+        if not tests:
+            return b
+        old, scale = Local(b), abs(t) + b
+        with self._lanes.code.loop() as loop:
+            epsilon = (2 * SAME_TIME * scale).min(0.5 * (old.get() - a))
+            doubt = self._number(total(tests), {START: t - old.get() + epsilon, END: t - a - epsilon})
+            narrow = (doubt > 0) & (old.get() - a > NARROWEST_PANEL * scale)
+            loop.leave_if(~narrow if wanted is None else ~(narrow & wanted))
+            old.set(0.5 * (a + old.get()))
+        return old.get()
+
+    def _last_switch(self, roots: Sequence[Expr], before: Real) -> Real:
+        """The latest time, up to `before`, at which these expressions switch; minus infinity if there is none."""
+        constant, latest = self._lanes.constant, self._lanes.code.real(-math.inf)
+        for switch in read_clock(substitute(roots, {INSIDE: TIME})).switches:
+            if isinstance(switch, Every):
+                start, period = constant(switch.start), constant(switch.period)
+                times = [start + period * floor((before - start) / period)]
+            else:
+                times = [constant(time) for time in (switch.times if isinstance(switch, At) else ())]
+            for time in times:
+                latest = (time <= before).choose(time.max(latest), latest)
+        return latest
