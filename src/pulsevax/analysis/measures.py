@@ -17,8 +17,7 @@ from pulsevax.language.syntax import Node, fault, postorder
 from pulsevax.model.clock import read_inside
 from pulsevax.model.counters import Counter, system_with_counters
 from pulsevax.model.definition import Definition, Requirement
-from pulsevax.model.expr import TIME, Expr, State, reads_past, walk
-from pulsevax.model.flatten import scalars
+from pulsevax.model.expr import TIME, Expr, State, walk
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, settings_of, values_of
 from pulsevax.model.system import System, run_values
@@ -62,9 +61,6 @@ def parse_measure(model: Model, text: str) -> Measure:
     if inner := _measure_within(definition, root.args[0]):
         raise fault("bad-measure", inner, "one measure cannot hold another", _FORMS)
     value, requirements = resolved(definition, root.args[0])
-    if definition.blocks and any(map(reads_past, walk([definition.expand(value)]))):
-        definition = definition.flat
-        value, requirements = resolved(definition, root.args[0])
     measure = Measure(text.strip(), cast(MeasureKind, name), definition.expand(value), requirements)
     require_measurable(model, [measure])
     return measure
@@ -135,9 +131,6 @@ def measured_system(definition: Definition, measures: tuple[Measure, ...]) -> Me
     """The model with a counter for each integral that the measures need. Those of the threshold are passed over."""
     followed = {measure: measure.value for measure in measures if measure.value is not None}
     definition = choose_layout(definition)
-    if definition.blocks and any(map(reads_past, walk(followed.values()))):
-        followed = {measure: scalars([value], definition.elements)[0][0] for measure, value in followed.items()}
-        definition = definition.flat
     # Every expression goes in as a counter's rate, so that its kernels become chains just as the model's do.
     names = {value: f"integral {k}" for k, value in enumerate(dict.fromkeys(followed.values()))}
     system = system_with_counters(as_written(definition), [Counter(name, value) for value, name in names.items()])
