@@ -200,6 +200,6 @@ def test_measures_may_read_the_past_of_loops():
     measures = ["final(I[1,town](t - 0.5))", "total(delayed(sum(I), gamma(shape=2, mean=0.2)))", "total(sum(I))"]
     measures += ["final(delayed(sum(I), gamma(shape=2, mean=0.2)))", "final(delayed(sum(I), exponential(mean=0.1)))"]
     found = pv.sweep(model, {"p": [0.5]}, measure=measures, until=1.5, rtol=1e-9)
-    lagged, averaged, whole, second, first = (found[measure][0] for measure in measures)
+    lagged, averaged, whole, second, first = (float(found[measure][0]) for measure in measures)
     assert lagged == pytest.approx(pv.simulate(model, times=[1.0], rtol=1e-9)["I[1,town]"][0], rel=1e-6)
     assert whole - averaged == pytest.approx(0.1 * (first + second - 2 * 0.08), rel=1e-6)  # what the chain still holds
