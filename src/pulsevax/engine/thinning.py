@@ -54,7 +54,7 @@ class Thinning:
 
     def build(self) -> None:
         """Lay B out for the present lane's values."""
-        lanes, code, sojourn, diagonal = self._lanes, self._lanes.code, self._sojourn, self._diagonal
+        lanes, sojourn, diagonal = self._lanes, self._sojourn, self._diagonal
         for j, loss in self._constants(sojourn.losses, self.size):
             diagonal[j] = loss
         fastest, slowest = Local(diagonal[0]), Local(diagonal[0])
@@ -70,7 +70,7 @@ class Thinning:
         for j in lanes.each(range(self._moves.room), unrolled=0):
             self._moves[j] = 0
         for k, rate in self._constants(sojourn.rates, len(places)):
-            self._moves[places[k] if isinstance(k, int) else code.entry(Int, places, k)] += rate
+            self._moves[places[k] if isinstance(k, int) else lanes.table(places)[k]] += rate
 
     def order(self, width: Real) -> Real:
         """The last term of the series that counts, for ages up to `width`."""
@@ -107,16 +107,16 @@ class Thinning:
                 new[j] = _weighted(terms, j) + scale * self._bands_times(old, j)
             if not self._banded:
                 with code.count(0, len(self._sojourn.moves)) as move:
-                    source, target = (code.entry(Int, ends, move) for ends in zip(*self._sojourn.moves, strict=True))
+                    source, target = (lanes.table(ends)[move] for ends in zip(*self._sojourn.moves, strict=True))
                     new[target] += scale * self._moves[move] * old[source]
         for j in across(lanes, size):
             self.people[j] = self._sums.after((count & 1) * self._apart)[j]
 
     def _bands_times(self, numbers: Strip, j: Index) -> Real:
         """Row j of the diagonal and the bands of B, times these numbers."""
-        code, product = self._lanes.code, Local(self._diagonal[j] * numbers[j])
+        product = Local(self._diagonal[j] * numbers[j])
         for k in self._lanes.each(range(len(self._shifts)), unrolled=UNROLLED_BANDS):
-            shift = self._shifts[k] if isinstance(k, int) else code.entry(Int, self._shifts, k)
+            shift = self._shifts[k] if isinstance(k, int) else self._lanes.table(self._shifts)[k]
             product.set(product.get() + self._moves.after(k * self.size)[j] * numbers.after(shift)[j])
         return product.get()
 
