@@ -1,0 +1,33 @@
+# Runs the models of desolve_models.c on request. The argument is the compiled library.
+# A request is five lines: "model method rtol until repeats", then the initial state, the parameters, the times of
+# events, and each state's absolute tolerance as a multiple of rtol.
+# The answer is one line: the CPU seconds for one run, and then the final state.
+
+library(deSolve)
+dll <- dyn.load(commandArgs(trailingOnly = TRUE)[1])[["name"]]
+requests <- file("stdin", "r")
+
+while (length(lines <- readLines(requests, 5)) == 5) {
+  words <- strsplit(lines, " ")
+  model <- words[[1]][1]
+  method <- words[[1]][2]
+  settings <- as.numeric(words[[1]][3:5])
+  numbers <- lapply(words[2:5], as.numeric)
+  arguments <- list(
+    y = numbers[[1]], times = c(0, numbers[[3]], settings[2]), parms = numbers[[2]],
+    func = paste0(model, "_rates"), initfunc = paste0(model, "_start"), dllname = dll,
+    events = list(func = paste0(model, "_pulse"), time = numbers[[3]]),
+    rtol = settings[1], atol = settings[1] * numbers[[4]], maxsteps = 20000
+  )
+  if (model == "zhang") {
+    arguments$lags <- list(mxhist = 1000)
+  }
+  solver <- switch(method, lsoda = lsoda, lsode = , adams = lsode, vode = , vode_adams = vode, radau = radau, rk)
+  if (endsWith(method, "adams")) arguments$mf <- 10
+  if (identical(solver, rk)) arguments <- c(arguments, list(method = rkMethod(method), hini = 0.01))
+  began <- proc.time()
+  for (k in seq_len(settings[3])) rows <- do.call(solver, arguments)
+  spent <- sum((proc.time() - began)[1:2]) / settings[3]
+  cat("answer", sprintf("%.17g", c(spent, rows[nrow(rows), -1])), "\n")
+  flush(stdout())
+}
