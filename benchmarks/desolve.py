@@ -112,7 +112,10 @@ def compare(runners: dict[str, Runner], truth: np.ndarray) -> None:
 def zhang(process: subprocess.Popen[str]) -> None:
     print(f"zhang2014 to t = 300.25, every state within a relative error of {ERROR:g}")
     model = pv.load("zhang2014")
-    start, names = list(model.states.values()), "b beta alpha gamma delta gamma1 p q tau theta mu T l".split()
+    start, names = (
+        list(model.states.values()),
+        ["b", "beta", "alpha", "gamma", "delta", "gamma1", "p", "q", "tau", "theta", "mu", "T", "l"],
+    )
     parameters = [*(model.parameters[name] for name in names), model.states["I"]]
     runners: dict[str, Runner] = {"pulsevax": partial(ours, model, 300.25)}
     # The echoes of the pulses fall on multiples of 0.25. Only the multistep methods and Radau can read the past.

@@ -9,8 +9,8 @@ from pulsevax.engine.functions import STAGED, containing, power, series_at
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import DENSITY
-from pulsevax.engine.lags import Element, LagReader, constant_elements
-from pulsevax.engine.lanes import Cells, Lanes
+from pulsevax.engine.lags import LagReader
+from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.powers import as_products, constant_power
 from pulsevax.engine.quadrature import Quadrature
 from pulsevax.engine.sources import ArrayOperands, Operands, at_nodes, can_convolve
@@ -281,7 +281,7 @@ class ExpressionWriter:
 
         def heads(age: Real) -> Element:
             if (size := sizes_of([node.kernel], {})[0]) == 1:
-                return constant_elements(lanes, kernel.head)
+                return lanes.constant_elements(kernel.head)
             cells, root = lanes.cells(size), weight_below(node.kernel)
             self._arrays_given([root], {AGE: age}, lanes.y, {}).fill([root], [cells], size)
             return cells.__getitem__

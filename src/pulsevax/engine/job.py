@@ -180,9 +180,10 @@ def next_budget(budget: float, began: float) -> float:
 
 def _workspace(program: "Program") -> Floats:
     """Zeroed cells for every lane, aligned to 64 bytes so that no vector straddles a cache line."""
-    padded = np.zeros(program.size * program.width + 8)
-    skip = -padded.ctypes.data % 64 // 8
-    return padded[skip : skip - 8].reshape(program.size, program.width)
+    length, margin = program.size * program.width, program.margin * program.width
+    padded = np.zeros(length + 2 * margin + 8)
+    first = margin + -(padded.ctypes.data + 8 * margin) % 64 // 8
+    return padded[first : first + length].reshape(program.size, program.width)
 
 
 def _allocate(shape: tuple[int, ...], what: str) -> Floats:

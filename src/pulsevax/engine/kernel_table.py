@@ -31,8 +31,7 @@ class Block:
     """Numbers of which each lane has its own, side by side, so that one lane can read a vector of them."""
 
     def __init__(self, lanes: Lanes, size: int) -> None:
-        self._lanes, self._size, self._first = lanes, size, lanes.size * lanes.width
-        lanes.cells(size)
+        self._lanes, self._size, self._first = lanes, size, lanes.cells(size).slot * lanes.width
 
     def at(self, i: Int | int = 0) -> Int:
         """The place in the workspace of the present lane's number i."""

@@ -7,7 +7,7 @@ import numpy as np
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import INVERSE_LENGTH, START, Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
-from pulsevax.engine.lanes import Cells, Lanes
+from pulsevax.engine.lanes import Cells, Element
 from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.model.algebra import apply, shift, substitute
 from pulsevax.model.arrays import Take, sizes_of
@@ -16,15 +16,8 @@ from pulsevax.model.expr import TIME, Expr, Lagged, is_constant, state_names
 from pulsevax.model.memory import memory
 from pulsevax.model.system import System
 
-Element = Callable[[Int | int], Real]
 # Writes so many elements of a formula of parameters and time to some cells, given the values of TIME and of INSIDE.
 FormulaWriter = Callable[[Expr, Cells, int, Real, Real], None]
-
-
-def constant_elements(lanes: Lanes, root: Expr) -> Element:
-    """What reads the elements of an expression of parameters alone. A single number stands for all of them."""
-    (size,) = sizes_of([root], {})
-    return lanes.constants(root, size).__getitem__ if size > 1 else lambda _: lanes.constant(root)
 
 
 class LagReader:
@@ -70,7 +63,7 @@ class LagReader:
         """What reads the node's elements from the formula of the history. They are valid in the `wanted` lanes."""
         history = self._system.before_start(node.operand)
         if is_constant(history):
-            return constant_elements(self._lanes, history)
+            return self._lanes.constant_elements(history)
         (formula,) = substitute(read_inside([history]), {time: apply("min", time, 0) for time in (TIME, INSIDE)})
         cells = self._lanes.cells(size)
         with self._lanes.code.when(wanted):
@@ -84,7 +77,7 @@ class LagReader:
         places *= self._system.sizes[next(iter(state_names(node)))] > 1
         which_lag = np.resize(node.lag.places if isinstance(node.lag, Take) else range(size), size)
         run = int(np.gcd.reduce([*np.flatnonzero((np.diff(places) != 1) | (np.diff(which_lag) != 0)) + 1, size]))
-        strata, lags = lanes.table(places[::run]), constant_elements(lanes, node.lag)
+        strata, lags = lanes.table(places[::run]), lanes.constant_elements(node.lag)
         records = lanes.cells(size // run)  # where each run was last found
         before = self._before_start(node, size, moment[1] <= lanes.constant(memory([node]).reach), *moment)
         with lanes.one_by_one(lanes.running()) as lane, code.count(0, size // run) as k:

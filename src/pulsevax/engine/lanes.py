@@ -14,10 +14,12 @@ import numpy as np
 from pulsevax.engine.interface import POINTERS, SAME_TIME, Control, Status
 from pulsevax.engine.machine import register_width
 from pulsevax.engine.staged import Code, Int, Local, Mask, Real
+from pulsevax.model.arrays import sizes_of
 from pulsevax.model.expr import Expr, Number
 from pulsevax.numerics.arrays import Ints
 
 UNROLLED = 8  # with more states than this, loops over them stay loops, which keeps compiling quick
+Element = Callable[[Int | int], Real]  # writes the code for one element of an array, given its index
 
 
 def time_epsilon(t: Real, h: Real) -> Real:
@@ -93,6 +95,7 @@ class Lanes:
         self.register = register_width()
         self.lane: Int | None = None
         self.size = 0
+        self.margin = 0  # how many cells beyond either end of the workspace may be read, though never used
         self.slots: dict[str, slice] = {}  # for Python to find the cells that it reads
         self.inputs: dict[Expr, int] = {}  # constant expressions, which Python works out for each run, and their cells
         self.input_sizes: dict[Expr, int] = {}  # of those that are arrays
@@ -111,15 +114,15 @@ class Lanes:
 
     def cells(self, count: int, name: str = "") -> Cells:
         """Reserve consecutive cells. If they have a name, Python can read them through `Job.cells`."""
-        first, self.size = self.size, self.size + count
+        first = self._reserve(count, self.register if count > UNROLLED else 1)
         if name:
             self.slots[name] = slice(first, self.size)
         return Cells(self, first)
 
-    def aligned(self, count: int) -> Cells:
-        """Reserve consecutive cells that begin on a multiple of a register's length."""
-        self.size += -self.size % self.register
-        return self.cells(count)
+    def _reserve(self, count: int, alignment: int) -> int:
+        first = self.size + -self.size % alignment  # so that a single run's vectors do not straddle cache lines
+        self.size = first + count
+        return first
 
     def table(self, numbers: Sequence[int] | Ints) -> IndexTable:
         """Keep these numbers where the code can read them."""
@@ -141,9 +144,13 @@ class Lanes:
     def constants(self, expression: Expr, count: int) -> Cells:
         """Like `constant`, for an expression that is an array of `count` numbers."""
         if expression not in self.inputs:
-            self.inputs[expression], self.input_sizes[expression] = self.size, count
-            self.size += count
+            self.inputs[expression], self.input_sizes[expression] = self._reserve(count, self.register), count
         return Cells(self, self.inputs[expression])
+
+    def constant_elements(self, expression: Expr) -> Element:
+        """What reads the elements of an expression of parameters alone. A single number stands for all of them."""
+        (size,) = sizes_of([expression], {})
+        return self.constants(expression, size).__getitem__ if size > 1 else lambda _: self.constant(expression)
 
     def extent(self, leaf: Expr, count: int = 1) -> Cells:
         """The cells from which formulas read this `Extent`, which is an array of `count` numbers."""
@@ -184,7 +191,9 @@ class Lanes:
                     yield from indices[start:end]
                 elif wide and self.width == 1 and stop - first >= self.register:
                     with self.code.count(0, -((first - stop) // self.register)) as k:
-                        yield VectorIndex(self.code, (k * self.register + first).least(stop - self.register).name, 1)
+                        i = k * self.register + first
+                        i = i.least(stop - self.register) if (stop - first) % self.register else i
+                        yield VectorIndex(self.code, i.name, 1)
                 else:
                     with self.code.count(first, stop) as i:
                         yield i

@@ -46,6 +46,7 @@ class Program:
         self.system, self.width, self.columns, self.observables = system, width, columns, observables
         self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=width > 1)
         self.size, self.slots, self.tables = lanes.size, lanes.slots, lanes.tables
+        self.margin = lanes.margin
         self._sizes = [lanes.input_sizes.get(expression, 1) for expression in lanes.inputs]
         firsts = lanes.inputs.values()
         self.input_slots = [slot + k for slot, size in zip(firsts, self._sizes, strict=True) for k in range(size)]

@@ -9,8 +9,7 @@ from pulsevax.engine.functions import floor
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import GAUSS, Block
-from pulsevax.engine.lags import Element, constant_elements
-from pulsevax.engine.lanes import Cells
+from pulsevax.engine.lanes import Cells, Element
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.model.algebra import shift, substitute, total
 from pulsevax.model.arrays import sizes_of
@@ -68,7 +67,7 @@ class Quadrature:
 
     def _extreme(self, root: Expr, combine: Callable[[Real, Real], Real]) -> Real:
         """The least or the greatest of a property of the kernels."""
-        elements = constant_elements(self._lanes, root)
+        elements = self._lanes.constant_elements(root)
         found = Local(elements(0))
         for i in self._lanes.each(range(1, sizes_of([root], {})[0]), unrolled=0):
             found.set(combine(found.get(), elements(i)))
@@ -138,7 +137,7 @@ class Quadrature:
         end = Local(b)
         for edges in kernel.edges if sizes_of([kernel], {})[0] > 1 else ():
             for i in self._each():
-                edge = constant_elements(lanes, edges)(i)
+                edge = lanes.constant_elements(edges)(i)
                 end.set((edge > a).choose(edge.min(end.get()), end.get()))
         return end.get()
 

@@ -7,8 +7,7 @@ from pulsevax.engine.convolution import Put
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, HistoryBuffer
 from pulsevax.engine.kernel_table import Block
-from pulsevax.engine.lags import Element, constant_elements
-from pulsevax.engine.lanes import Cells, Lanes
+from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.engine.stay_strata import StayStrata
 from pulsevax.engine.strata import ArrayWriter
@@ -100,7 +99,7 @@ class ArrayOperands:
             y = lanes.cells(lanes.states)
             for name in sorted(state_names(*self._operands)):
                 first, past = system.offset[name], system.variables[system.position[name]].history
-                before = constant_elements(lanes, past if is_constant(past) else ZERO)
+                before = lanes.constant_elements(past if is_constant(past) else ZERO)
                 for i in lanes.each(range(system.sizes[name]), wide=True, unrolled=0):
                     value = polynomial(fraction, history.terms(record, first, i))
                     Cells(lanes, y.slot + first)[i] = recorded.choose(value, before(i))

@@ -45,7 +45,7 @@ class SparseLU:
         i, j = plan.rank[rows], plan.rank[columns]
         self.places = np.where(i == j, i, stored[np.searchsorted(plan.rows * size + plan.columns, i * size + j)])
         self.diagonal = plan.rank
-        self.values, self._line = lanes.aligned(self.length), lanes.aligned(size + block)
+        self.values, self._line = lanes.cells(self.length), lanes.cells(size + block)
         if not self.written_out:
             self._tables = [
                 (lanes.table(np.searchsorted(half, np.arange(2 * size + 1))), lanes.table(column))

@@ -300,6 +300,13 @@ class Code:
     def vector(self, values: Sequence[float]) -> Real:
         return Real(self, "<" + ", ".join(f"double {_literal('double', v)}" for v in values) + ">", len(values))
 
+    def packed(self, numbers: Sequence[Real]) -> Real:
+        """Single numbers as the lanes of one vector."""
+        vector = Real(self, "poison", len(numbers))
+        for k, number in enumerate(numbers):
+            vector = self.make(Real, len(numbers), f"insertelement {vector}, {number}, i32 {k}")
+        return vector
+
     def alike(self, kind: type[V], *values: V | float, at_least: int = 1) -> list[V]:
         """The values as `kind`, all of one width."""
         width = max(at_least, *(v.width if isinstance(v, Value) else 1 for v in values))

@@ -75,9 +75,7 @@ class Strip:
     @staticmethod
     def of(lanes: Lanes, count: int) -> "Strip":
         """Reserve so many for each lane. They start at zero."""
-        first = lanes.size
-        lanes.cells(count)
-        return Strip(lanes, first, count)
+        return Strip(lanes, lanes.cells(count).slot, count)
 
     def after(self, skipped: Index) -> "Strip":
         """The same numbers without the first few."""

@@ -1,21 +1,24 @@
 """Expressions over strata as loops, so that the code does not grow with the number of strata."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
 
-from pulsevax.engine.lanes import UNROLLED, Cells, Lanes
-from pulsevax.engine.staged import Int, Real
+from pulsevax.engine.lanes import Cells, Element, Lanes
+from pulsevax.engine.staged import Real
+from pulsevax.engine.transfers import Transfer, diagonal_reader, transfer_of, write_transfer
 from pulsevax.model.arrays import Pool, Product, Stack, Take, size_of
 from pulsevax.model.evaluate import Formulas, Operations
 from pulsevax.model.expr import Expr, State, walk
 from pulsevax.model.system import System
 
+LONGEST_SHORT_ROW = 64  # a matrix with longer rows is used as it is given; laying it out afresh would gain little
+
 
 class ArrayWriter:
     """Writes the code for expressions whose values are arrays over strata, several strata to an instruction.
 
-    Operators on elements are fused into one loop. Only the results of operations that move elements about, such as sums
-    and products with a matrix, are kept in memory; the constructor writes the code for those.
+    Operators on elements are fused into one loop. So are shifts, such as ageing. Only the results of other operations
+    that move elements about, such as sums and products with a matrix, are kept in memory;
+    the constructor writes the code for those.
     """
 
     def __init__(
@@ -41,13 +44,26 @@ class ArrayWriter:
             self._size[node] = size_of(node, [self._size[child] for child in node.children], system.sizes)
             if node in lanes.extents and lanes.extents[node][1] > 1:
                 self._stored[node], self._size[node] = lanes.extents[node]
-        for node in walk(roots, lambda node: node not in varying or node in given):
+        self._readers: dict[Expr, Element] = {}  # of the arrays that are worked out where they are needed
+        nodes, needed = list(walk(roots, lambda node: node not in varying or node in given)), set(roots)
+        transfers: dict[Expr, Transfer] = {}
+        for node in reversed(nodes):
+            if node in needed and node in varying and node not in given:
+                if isinstance(node, Take | Pool) or (isinstance(node, Product) and self._is_small(node)):
+                    transfers[node] = transfer_of(node, self._size, varying, given.__contains__)
+                needed.update([transfers[node].array] if node in transfers else node.children)
+        for node in filter(needed.__contains__, nodes):
             if node in given:
                 self._keep(node, given[node])
             elif isinstance(node, State) and self._size[node] > 1:
                 self._stored[node] = Cells(lanes, y.slot + system.offset[node.name])
-            elif node in varying and isinstance(node, Stack | Take | Pool | Product):
-                self._keep(node, self._moved(node))
+            elif node in transfers:
+                self._transfer(node, transfers[node])
+            elif node in varying and isinstance(node, Stack | Product):
+                self._keep(node, self._stack(node) if isinstance(node, Stack) else self._product(node))
+
+    def _is_small(self, node: Product) -> bool:
+        return self._size[node.matrix] <= LONGEST_SHORT_ROW * node.rows
 
     def _keep(self, node: Expr, cells: Cells) -> None:
         if self._size[node] > 1:
@@ -61,15 +77,22 @@ class ArrayWriter:
 
     def fill(self, roots: Sequence[Expr], targets: Sequence[Cells], count: int) -> None:
         """Write `count` elements of each root, all in one loop."""
-        formulas = Formulas(roots, lambda n: n in self._stored or n not in self._varying or self._size[n] == 1)
+        formulas = Formulas(roots, lambda n: not self._is_elementwise(n))
         numbers = {leaf: self.number(leaf) for leaf in formulas.leaves if self._size[leaf] == 1}
-        arrays = {leaf: self._in_memory(leaf, self._size[leaf]) for leaf in formulas.leaves if leaf not in numbers}
+        arrays = {
+            leaf: self._readers.get(leaf) or self._in_memory(leaf, self._size[leaf]).__getitem__
+            for leaf in formulas.leaves
+            if leaf not in numbers
+        }
         for i in self._lanes.each(range(count), wide=True, unrolled=0):
-            leaves = numbers | {leaf: cells[i] for leaf, cells in arrays.items()}
+            leaves = numbers | {leaf: element(i) for leaf, element in arrays.items()}
             for target, value in zip(
                 targets, formulas.over(self._operations, self._lanes.code.real, leaves.__getitem__), strict=True
             ):
                 target[i] = value
+
+    def _is_elementwise(self, node: Expr) -> bool:
+        return node in self._varying and self._size[node] > 1 and node not in self._stored and node not in self._readers
 
     def _in_memory(self, node: Expr, count: int) -> Cells:
         """Cells that hold `count` elements of the node, filled here if they are not yet."""
@@ -83,49 +106,27 @@ class ArrayWriter:
             self._stored[node] = cells
         return cells
 
-    def _moved(self, node: Stack | Take | Pool | Product) -> Cells:
-        """Write an operation that moves elements between strata, and return the cells of its result."""
-        lanes, code = self._lanes, self._lanes.code
-        if isinstance(node, Take):
-            source = self._in_memory(node.operand, max(self._size[node.operand], max(node.places) + 1))
-            if _consecutive(node.places):
-                return Cells(lanes, source.slot + node.places[0])
-        result = lanes.cells(self._size[node])
-        match node:
-            case Stack(elements):
-                for k, element in enumerate(elements):
-                    result[k] = self.number(element)
-            case Take(_, places):
-                with code.count(0, len(places)) as i:
-                    result[i] = source[code.entry(Int, places, i)]
-            case Pool(operand, places) if _consecutive(places):
-                # The rest of the result starts at zero, and stays so.
-                self.fill([operand], [Cells(lanes, result.slot + places[0])], len(places))
-            case Pool(operand, places, size):
-                source = self._in_memory(operand, len(places))
-                if size == 1:
-                    result[0] = lanes.total(source.__getitem__, len(places))
-                    return result
-                if len(set(places)) == len(places):
-                    with code.count(0, len(places)) as i:
-                        result[code.entry(Int, places, i)] = source[i]
-                    return result
-                if (run := len(places) // size) <= UNROLLED and places == tuple(k // run for k in range(run * size)):
-                    with code.count(0, size) as i:  # each element is the sum of the next few, as of a state's stages
-                        result[i] = reduce(Real.__add__, (source[i * run + k] for k in range(run)))
-                    return result
-                for j in lanes.each(range(size), wide=True, unrolled=0):
-                    result[j] = 0
-                with code.count(0, len(places)) as i:
-                    result[code.entry(Int, places, i)] += source[i]
-            case Product(matrix, operand, rows):
-                count = self._size[matrix] // rows
-                weights, source = self._in_memory(matrix, rows * count), self._in_memory(operand, count)
-                with code.count(0, rows) as i:
-                    row = Cells(lanes, i * count + weights.slot)
-                    result[i] = lanes.total(lambda j: row[j] * source[j], count)
+    def _transfer(self, node: Expr, transfer: Transfer) -> None:
+        lanes, source = self._lanes, self._in_memory(transfer.array, self._size[transfer.array])
+        if transfer.is_slice:
+            self._keep(node, Cells(lanes, source.slot + int(transfer.sources[0])))
+        elif transfer.is_diagonal:
+            self._readers[node] = diagonal_reader(lanes, transfer, source)
+        else:
+            self._keep(node, write_transfer(lanes, transfer, source))
+
+    def _stack(self, node: Stack) -> Cells:
+        result = self._lanes.cells(len(node.elements))
+        for k, element in enumerate(node.elements):
+            result[k] = self.number(element)
         return result
 
-
-def _consecutive(places: Sequence[int]) -> bool:
-    return list(places) == list(range(places[0], places[0] + len(places)))
+    def _product(self, node: Product) -> Cells:
+        """Write the product with a large matrix, row by row."""
+        lanes, count = self._lanes, self._size[node.matrix] // node.rows
+        weights, source = self._in_memory(node.matrix, node.rows * count), self._in_memory(node.operand, count)
+        result = lanes.cells(node.rows)
+        with lanes.code.count(0, node.rows) as i:
+            row = Cells(lanes, i * count + weights.slot)
+            result[i] = lanes.total(lambda j: row[j] * source[j], count)
+        return result
