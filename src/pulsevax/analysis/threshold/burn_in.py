@@ -15,7 +15,7 @@ from pulsevax.model.definition import When
 from pulsevax.model.memory import memory
 from pulsevax.numerics.arrays import Floats
 
-RTOL = 1e-10  # of the runs
+RTOL = 1e-9  # of the runs
 SETTLED = 1e-8  # relative: the most that the hosts may still have to move
 FIRST_SPAN, GROWTH = 16, 2  # units of time in the first stretch, and the factor by which each outlasts the one before
 MOST_STRETCHES = 12  # of runs that go on from one another; 65,000 units in all

@@ -14,7 +14,7 @@ from pulsevax.analysis.threshold.periods import columns, common_periods, duratio
 from pulsevax.engine.run import Batch
 from pulsevax.model.algebra import add, apply, mul, sub
 from pulsevax.model.definition import Every
-from pulsevax.model.expr import TIME, ZERO, Expr, Param, reads_past, walk
+from pulsevax.model.expr import TIME, ZERO, Expr, Kernel, Param, reads_past, walk
 from pulsevax.model.system import System, Variable, history_weight, past_of, start_of
 from pulsevax.numerics.arrays import Floats
 
@@ -57,6 +57,13 @@ def can_restart(hosts: System) -> bool:
     return not hosts.conditions and not any(map(reads_past, walk([*hosts.expressions, *starts])))
 
 
+@lru_cache(maxsize=64)
+def _gains_by_lanes(system: System) -> bool:
+    """A single run takes a register's worth of strata or of a kernel's terms at a time, and compiles much sooner."""
+    averages = any(isinstance(node, Kernel) for node in walk(system.rates))
+    return not (system.stratified or averages or len(system.labels) > MOST_IN_LANES)
+
+
 @dataclass(frozen=True, eq=False)
 class PointSet:
     """Points that share one system. Each value is a number, or an array with an entry for each point.
@@ -93,8 +100,7 @@ class PointSet:
         states = np.zeros((count, len(system.labels)))
         if can_restart(hosts):
             states[:, system.places(hosts.names)] = columns([v.initial for v in hosts.variables], values, count)
-        # A single run already takes a register's worth of strata at a time, and compiles much sooner.
-        width = 1 if system.stratified or len(system.labels) > MOST_IN_LANES else width
+        width = width if _gains_by_lanes(system) else 1
         return PointSet(system, hosts, values, chosen, period, states, np.zeros(count), width, declared)
 
     def __len__(self) -> int:

@@ -67,9 +67,9 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
 
     @abstractmethod
     def _rate(self, scale: float, goal: float | None) -> tuple[float, float]:
-        """As `growth`, for the one point."""
+        """As `growth`, for the one point, with a tolerance of its own choice."""
 
-    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None) -> tuple[Floats, Floats]:
+    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None, rtol: float) -> tuple[Floats, Floats]:
         rate, error = self._rate(float(scale[0]), None if goal is None else float(goal[0]))
         return np.array([rate]), np.array([error])
 

@@ -5,12 +5,13 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import LATE, is_temporary
 from pulsevax.model.algebra import differentiate, without_delays
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ONE, TIME, Expr, State
+from pulsevax.model.expr import ONE, TIME, ZERO, Delayed, Expr, Lagged, State, reads_past, state_names, walk
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
@@ -55,3 +56,20 @@ def turnover(system: System, names: tuple[str, ...], values: Mapping[Expr, Any],
     for slope in probe(_own_slopes(system, names), system, values, states.T, LATE):
         fastest = np.fmax(fastest, np.abs(slope).max(axis=0) if np.ndim(slope) == 2 else np.abs(slope))
     return fastest
+
+
+@lru_cache(maxsize=64)
+def _slopes_in_past(system: System, names: tuple[str, ...]) -> Formulas:
+    changes = [e for name, e in zip(system.owners, system.expressions, strict=True) if name in names]
+    past = [n for n in walk(changes, reads_past) if isinstance(n, Lagged | Delayed) and state_names(n) & set(names)]
+    return present_formulas(slope for n in past for slope in differentiate(changes, {n: ONE}) if slope is not ZERO)
+
+
+def gains_from_past(
+    system: System, names: tuple[str, ...], values: Mapping[Expr, Any], states: Floats
+) -> NDArray[np.bool_]:
+    """At each point, whether the changes of these states rise with every lag and kernel of theirs that they read."""
+    gains = np.ones(len(states), dtype=bool)
+    for slope in map(np.atleast_2d, probe(_slopes_in_past(system, names), system, values, states.T, LATE)):
+        gains &= (slope.min(axis=0) >= 0) & (slope.max(axis=0) > 0)
+    return gains

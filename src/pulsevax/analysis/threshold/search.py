@@ -15,6 +15,11 @@ from pulsevax.numerics.arrays import Floats
 ROUGH_RTOL = 1e-4  # of the runs that only bring the search near its root
 ESTIMATE_RTOL = 1e-6  # of the runs for a long-run average over windows
 NEAR = 0.1  # in the logarithm of the scale: a shorter secant step than this is worth an accurate run
+GOAL = 10  # times the tolerance of the finest runs: the relative error in R0 that the search aims at
+COARSER = 1000  # times that tolerance, for the runs that are near the root but not the last
+LAST_RUN = 100  # times the goal: from so close to the root, one more run and the known slope are likely to reach it
+APART = 15  # times their errors: two runs that are closer together give no slope
+LEAST_BIAS, ROUGH_BIAS = 0.002, 0.05  # the relative error of a slope at best, and of one from rough runs
 SCALES = math.log(1e-10), math.log(1e12)  # of new infections; with no root between them, R0 is infinite or zero
 MOST_TRIALS = 60  # enough to bisect all the way, should the secant be of no use
 FIRST_GUESS, FIRST_STRIDE = 2.0, 0.7  # of R0, and the first step from there in its logarithm
@@ -28,13 +33,14 @@ NEUTRAL = 1e-4  # of that turnover: so slow a decline without new infections may
 class PowerIteration(ABC):
     """The search, at one point or many at once, for the scale of new infections that gives a chosen growth rate."""
 
-    rtol: float  # of accurate runs; the search aims at ten times this, relative to R0
+    rtol: float  # of the finest runs
 
     @abstractmethod
-    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None) -> tuple[Floats, Floats]:
+    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None, rtol: float) -> tuple[Floats, Floats]:
         """The growth rates of the chosen points with their new infections multiplied by `scale`, and their errors.
 
-        `goal` is the error to aim at. Without one, a rough rate of the right sign will do. NaN gives a point up.
+        `goal` is the error to aim at, for which runs at `rtol` will do. Without one, a rough rate is enough, and its
+        error may be infinite. NaN gives a point up.
         """
 
     def divisors(
@@ -43,32 +49,35 @@ class PowerIteration(ABC):
         """What new infections must be divided by at each point for growth at `rate`, and the errors.
 
         This is the secant method in the logarithm of the scale, kept within the brackets found so far. It starts at
-        the divisor `guess`, moves at most `stride` at first, and uses rough runs until it is near. A point is NaN if
-        its guess is, if it does not converge, or if growth responds to the scale by less than `least_slope`.
+        the divisor `guess`, and moves at most `stride` at first. Its runs are rough until it is near, and then coarse
+        until the next one is likely to be the last. A point is NaN if its guess is, if it does not converge, or if
+        growth responds to the scale by less than `least_slope`.
         """
         found, errors = np.full((2, len(guess)), np.nan)
-        x, reach, accurate = -np.log(guess), np.full(len(guess), stride), np.zeros(len(guess), dtype=bool)
+        x, reach = -np.log(guess), np.full(len(guess), stride)
         low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
-        before, earlier, slope, bias, excess, noise = np.full((6, len(x)), np.nan)
-        left, was_accurate, goal = np.isfinite(x), accurate.copy(), 10 * self.rtol
+        before, earlier, earlier_noise, slope, bias, excess, noise = np.full((7, len(x)), np.nan)
+        near, was_near, fine = np.zeros((3, len(x)), dtype=bool)
+        left, goal, coarse = np.isfinite(x), GOAL * self.rtol, min(COARSER * self.rtol, ROUGH_RTOL)
         for trial in range(MOST_TRIALS):
-            for chosen, aim in ((left & ~accurate, None), (left & accurate, goal * slope)):
-                if len(k := np.flatnonzero(chosen)):
-                    rates, noise[k] = self.growth(k, np.exp(x[k]), None if aim is None else aim[k] / 2)
+            stages = (~near, None, ROUGH_RTOL), (near & ~fine, max(goal, coarse), coarse), (fine, goal, self.rtol)
+            for chosen, aim, rtol in stages:
+                if len(k := np.flatnonzero(left & chosen)):
+                    rates, noise[k] = self.growth(k, np.exp(x[k]), aim and aim * slope[k] / 2, rtol)
                     excess[k] = rates - rate
             with np.errstate(all="ignore"):
                 low, high = np.where(excess < -noise, x, low), np.where(excess > noise, x, high)
                 # A slope is renewed from two runs of the same kind that lie further apart than their errors. `bias`
-                # is its relative error: the distance between them, and a few percent if they were rough.
-                gap = np.abs(x - before)
-                renewed = (accurate == was_accurate) & ~(accurate & (gap < 30 * np.maximum(goal, noise / slope)))
+                # is its relative error: the distance between them, and what those errors make of it.
+                gap, blur = np.abs(x - before), np.maximum(goal, (noise + earlier_noise) / slope)
+                renewed = (near == was_near) & ~(near & (gap < APART * blur))
                 slope = np.where(renewed, (excess - earlier) / (x - before), slope)
-                bias = np.where(renewed, gap + np.where(accurate, 0.003, 0.05), bias + accurate * gap)
+                bias = np.where(renewed, gap + np.where(near, LEAST_BIAS + blur / gap, ROUGH_BIAS), bias + near * gap)
                 usable = (slope > 0) & np.isfinite(slope)
                 step = np.where(usable, -excess / slope, -np.copysign(np.inf, excess))
                 doubt = np.abs(step) * np.minimum(bias, 1)
-                left &= ~(np.isnan(excess) | (accurate & (slope < least_slope)))
-                done = left & accurate & usable & (doubt < np.maximum(goal, 0.1 * noise / slope))
+                left &= ~(np.isnan(excess) | (near & (slope < least_slope)))
+                done = left & fine & usable & (doubt < np.maximum(goal, 0.1 * noise / slope))
                 found[done] = np.exp(-x - step)[done]
                 errors[done] = (found * (doubt + noise / slope + 3 * goal))[done]
                 never = left & (excess < 0) & ((x >= SCALES[1]) | ((excess == -np.inf) & (trial == 0)))
@@ -76,9 +85,10 @@ class PowerIteration(ABC):
                 found[never], found[always], errors[never | always] = 0.0, np.inf, 0.0
                 if not (left := left & ~(done | never | always)).any():
                     break
-                was_accurate, accurate = accurate, usable & (np.abs(step) < NEAR)
-                before, earlier = x, excess.copy()
-                x = (x + np.where(accurate, step, step.clip(-reach, reach))).clip(*SCALES)
+                was_near, near = near, usable & (np.abs(step) < NEAR)
+                fine = near & (fine | (doubt < np.maximum(LAST_RUN * goal, np.where(was_near, noise / slope, 0))))
+                before, earlier, earlier_noise = x, excess.copy(), noise.copy()
+                x = (x + np.where(near, step, step.clip(-reach, reach))).clip(*SCALES)
                 x, reach = np.where((low < x) & (x < high), x, (low + high) / 2), np.maximum(3 * reach, 1)
         return found, errors
 
@@ -99,17 +109,20 @@ class WindowedSearch(PowerIteration):
         self._windows.forget()
         return self._windows
 
-    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None) -> tuple[Floats, Floats]:
+    def growth(self, chosen: Indices, scale: Floats, goal: Floats | None, rtol: float) -> tuple[Floats, Floats]:
         if goal is None:
-            return self._windows.guess(chosen, scale, ROUGH_RTOL), np.full(len(chosen), np.inf)
-        return self._windows.rates(chosen, scale, self.rtol, goal, SLOPE_SHARE, self._rate)
+            return self._windows.guess(chosen, scale, rtol), np.full(len(chosen), np.inf)
+        return self._windows.rates(chosen, scale, rtol, goal, SLOPE_SHARE, self._rate)
 
     @cached_property
     def plainly_declines(self) -> NDArray[np.bool_]:
         """False where a class may be emptied only by a lagged term, which would hold the growth rate at zero."""
-        if not self._windows.remembers:
-            return np.ones(len(self._all), dtype=bool)
-        return self._afresh().guess(self._all, 0 * self._ones, ROUGH_RTOL) < -NEUTRAL * self._windows.turnover
+        declines = self._windows.is_cooperative()
+        if len(k := np.flatnonzero(~declines)):
+            least = NEUTRAL * self._windows.turnover[k]
+            rates, errors = self._afresh().rates(k, np.zeros(len(k)), ESTIMATE_RTOL, SIGN_SHARE * least, SIGN_SHARE)
+            declines[k] = rates + errors < -least
+        return declines
 
     def growth_rates(self, scale: float = 1.0) -> tuple[Floats, Floats]:
         """The growth rates, each as closely as the steps of its runs allow."""
@@ -119,8 +132,9 @@ class WindowedSearch(PowerIteration):
 
     def excesses(self, target: float) -> Floats:
         """Rates with the sign of R0 - target."""
+        declines = self.plainly_declines
         rates, _ = self._afresh().rates(self._all, self._ones / target, self.rtol, 0 * self._ones, SIGN_SHARE)
-        return np.where(self.plainly_declines, rates, np.nan)
+        return np.where(declines, rates, np.nan)
 
     def reproduction_numbers(self, guess: Floats | None = None, rate: float = 0.0) -> tuple[Floats, Floats]:
         """What new infections must be divided by for growth at `rate`. A `guess` that is NaN is ignored."""

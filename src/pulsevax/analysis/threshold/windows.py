@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.mesh import Indices
 from pulsevax.analysis.threshold.growth import bump
@@ -16,7 +17,7 @@ from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, can_restart, from_origin
 from pulsevax.analysis.threshold.multiplier import SAFETY, leading_multiplier
 from pulsevax.analysis.threshold.periods import common_periods, durations, timing_of
-from pulsevax.analysis.threshold.probing import turnover
+from pulsevax.analysis.threshold.probing import gains_from_past, turnover
 from pulsevax.model.algebra import mul, sub
 from pulsevax.model.definition import At
 from pulsevax.model.expr import Delayed, Expr, Lagged, Param, State, walk
@@ -106,9 +107,9 @@ class WindowedGrowth:
         self.remembers = bool(delays)  # whether the equations of the infected read the past
         system = system if delays else _shifted(system, infected)
         self._system = from_origin(system) if self._restarts else _seeded(system, infected)
-        states = points.states if self._restarts else np.ones_like(points.states)
+        self._names, self._typical = infected, points.states if self._restarts else np.ones_like(points.states)
         ages = durations(delays, points.values, count).max(axis=1, initial=0)
-        rate = turnover(points.system, infected, {**points.values, SCALE: 0.0}, states)
+        rate = turnover(points.system, infected, {**points.values, SCALE: 0.0}, self._typical)
         self.turnover = np.fmax(rate, np.divide(1, ages, out=np.zeros(count), where=ages > 0))
         least = np.maximum(TURNOVERS / self.turnover, DELAYS * ages)
         self._season = averages_over_phases(points)
@@ -125,6 +126,10 @@ class WindowedGrowth:
         self._windows = np.where(np.isnan(self._points.period), fewest, 1)
         # Unequal shares, so that no symmetry of the model hides its leading mode.
         self._mode = np.tile(1 + 0.37 * np.cos(np.arange(len(self._infected))), (count, 1))
+
+    def is_cooperative(self) -> NDArray[np.bool_]:
+        """Where the infected plainly gain by each lag and kernel that they read, so that none empties a class."""
+        return gains_from_past(self._points.system, self._names, {**self._points.values, SCALE: 1.0}, self._typical)
 
     def guess(self, chosen: Indices, scale: Floats, rtol: float) -> Floats:
         """Rough growth rates with new infections multiplied by `scale`, from one cycle and with no check."""
