@@ -203,3 +203,9 @@ def test_measures_may_read_the_past_of_loops():
     lagged, averaged, whole, second, first = (float(found[measure][0]) for measure in measures)
     assert lagged == pytest.approx(pv.simulate(model, times=[1.0], rtol=1e-9)["I[1,town]"][0], rel=1e-6)
     assert whole - averaged == pytest.approx(0.1 * (first + second - 2 * 0.08), rel=1e-6)  # what the chain still holds
+
+
+def test_the_effective_R_of_lags_that_differ_by_stratum(monkeypatch):
+    looped = pv.outlook(ages(4, **LAGS[1]), until=1.5)
+    monkeypatch.setattr(lowering, "FEWEST_IN_LOOPS", 1000)
+    assert looped.R_after == pytest.approx(pv.outlook(ages(4, **LAGS[1], more="\n"), until=1.5).R_after, rel=1e-6)

@@ -138,11 +138,17 @@ def require_few_firings(system: System, values: Values, until: float) -> None:
 
 
 def begin(
-    system: System, values: Values, until: float, rtol: float, times: Floats = NO_TIMES, every_step: bool = False
+    system: System,
+    values: Values,
+    until: float,
+    rtol: float,
+    times: Floats = NO_TIMES,
+    every_step: bool = False,
+    columns: int | None = None,
 ) -> Run:
     """A `Run` that is ready to advance, unless its pulses are too many ever to finish."""
     require_few_firings(system, values, until)
-    return Run(system, values, until, rtol, times, every_step=every_step)
+    return Run(system, values, until, rtol, times, every_step=every_step, columns=columns)
 
 
 def run(system: System, values: Values, times: Floats, rtol: float) -> Floats:

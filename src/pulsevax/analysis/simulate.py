@@ -46,7 +46,9 @@ def simulate(
     system, values = lower(definition), run_values(definition, values_of(model))
     wanted = np.linspace(0, until, SMOOTH_PLOT + 1) if asked is None else np.sort(asked)
     watched = bool(model.infected) and in_head_counts(model)
-    job = begin(system, values, until, tolerance(rtol), wanted, every_step=watched or asked is None)
+    job = begin(
+        system, values, until, tolerance(rtol), wanted, every_step=watched or asked is None, columns=len(model.states)
+    )
     troughs = finish_watching(job, model, wanted, keep_steps=asked is None) if watched else []
     if not watched:
         job.finish()
@@ -98,14 +100,15 @@ def _warnings(model: Model, job: Run) -> Iterator[str]:
                 )
             else:
                 advice = f"if it is a population, the model lets more leave {name} than it holds"
-                if not system.stratified and _has_lagged_loss(system, i):
+                if _has_lagged_loss(system, name):
                     advice += f"; where that is a lagged term, {name} must start with all who entered it before t = 0"
                 yield f"{name} turns negative by t = {t:.6g}: {advice}"
         if i in underflowed and name in model.infected:
             yield f"{name} fell below 1e-290 at t = {underflowed[i]:.6g} and was set to 0, so it may fail to return"
 
 
-def _has_lagged_loss(system: System, i: int) -> bool:
-    """Whether the rate of state i subtracts a lagged term."""
-    taken = [n.args[-1] for n in walk([system.rates[i]]) if isinstance(n, Apply) and n.op in ("-", "neg")]
+def _has_lagged_loss(system: System, label: str) -> bool:
+    """Whether the rate of this state, or of the array that it is a stratum of, subtracts a lagged term."""
+    rate = next(v.rate for v in system.variables if label == v.name or label in v.elements)
+    taken = [n.args[-1] for n in walk([rate]) if isinstance(n, Apply) and n.op in ("-", "neg")]
     return any(isinstance(node, Lagged) and state_names(node) for node in walk(taken))

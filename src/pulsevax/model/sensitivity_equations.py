@@ -37,6 +37,7 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.functions import JUMPS
 from pulsevax.model.system import Jump, JumpRole, System, Variable, past_of, start_of
 from pulsevax.numerics.arrays import Floats
@@ -184,9 +185,9 @@ def _events(system: System) -> Iterator[Trigger]:
     yield from (jump.trigger for jump in system.jumps)
     yield from system.switches
     for node in walk(system.rates, reads_past):
-        if isinstance(node, Lagged):
-            yield At((node.lag,))
-            yield from (_later(j.trigger, node.lag) for j in system.jumps if state_names(node) & j.values.keys())
+        for lag in distinct_elements(node.lag) if isinstance(node, Lagged) else ():
+            yield At((lag,))
+            yield from (_later(j.trigger, lag) for j in system.jumps if state_names(node) & j.values.keys())
 
 
 def _moving_events(system: System, directions: Sequence[Seeds]) -> dict[Trigger, tuple[Expr, ...]]:
@@ -210,12 +211,15 @@ def _derivatives(system: System, roots: Sequence[Expr], seeds: Seeds, k: int, dr
     leaves: dict[Expr, Expr] = {**seeds, TIME: drift}
     leaves.update((State(name), State(sensitivity_state(name, k))) for name in system.names)
     for node in walk(roots):
-        if isinstance(node, Lagged) and isinstance(node.operand, State):
-            variable = system.variables[system.position[node.operand.name]]
-            leaves[node] = shift(leaves[node.operand], node.lag)
+        if isinstance(node, Lagged):
+            leaves[node] = shift(differentiate([node.operand], leaves)[0], node.lag)
             if (speed := sub(drift, differentiate([node.lag], seeds)[0])) is not ZERO:
-                before = shift(differentiate([variable.history], {TIME: ONE})[0], node.lag)
-                slope = apply("if", apply(">", TIME, node.lag), shift(variable.rate, node.lag), before)
+                rates: dict[Expr, Expr] = {
+                    State(name): system.rates[system.position[name]] for name in state_names(node)
+                }
+                before = shift(differentiate([system.before_start(node.operand)], {TIME: ONE})[0], node.lag)
+                since = shift(differentiate([node.operand], rates)[0], node.lag)
+                slope = apply("if", apply(">", TIME, node.lag), since, before)
                 leaves[node] = add(leaves[node], mul(speed, slope))
         elif isinstance(node, Delayed):
             leaves[node] = rebuild(node, [*differentiate([node.operand], leaves), node.kernel])

@@ -27,9 +27,11 @@ from pulsevax.model.expr import (
     Param,
     State,
     fold,
+    is_constant,
     state_names,
     walk,
 )
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import shape
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
@@ -218,9 +220,10 @@ def _on_loops(links: Any, new: Any) -> list[int]:
 def _without_past(rates: list[Expr], infected: set[str], values: Values) -> tuple[list[Expr], float]:
     """The rates as if every state had always been as it is now, and the rate of discount for lagged infection."""
     delays = {node: _delay(node) for node in walk(rates) if isinstance(node, Lagged | Delayed)}
-    if not (longest := max(constants(list(delays.values()), values), default=0)):
+    lags = {lag for delay in delays.values() for lag in distinct_elements(delay)}
+    if not (longest := max(constants(list(lags), values), default=0)):
         return substitute(rates, {node: node.operand for node in delays}), 0.0
-    discount, lags = _DISCOUNT / longest, set(delays.values())
+    discount = _DISCOUNT / longest
 
     # With each node: its form now, that form with t - lag as t too, and whether it reads the present and the past.
     def visit(node: Expr, inner: list[tuple[Expr, Expr, bool, bool]]) -> tuple[Expr, Expr, bool, bool]:
@@ -230,8 +233,8 @@ def _without_past(rates: list[Expr], infected: set[str], values: Values) -> tupl
                 now = mul(apply("exp", mul(-discount, delays[node])), now)
             return now, now, False, True
         now, retimed = rebuild(node, [c[0] for c in inner]), rebuild(node, [c[1] for c in inner])
-        if isinstance(node, Apply) and node.op == "-" and inner[0][1] is TIME and node.args[1] in lags:
-            retimed = TIME
+        if isinstance(node, Apply) and node.op == "-" and inner[0][1] is TIME and is_constant(node.args[1]):
+            retimed = TIME if lags.issuperset(distinct_elements(node.args[1])) else retimed
         present, past = isinstance(node, State) or any(c[2] for c in inner), any(c[3] for c in inner)
         return retimed if past and not present else now, retimed, present, past
 

@@ -133,7 +133,7 @@ def _runs_cost_less(problem: ThresholdProblem) -> bool:
     """
     system = problem.linear.system
     collocation = COLLOCATING_A_PAIR * len(system.labels) ** 2 * (PERIODIC_FACTOR if problem.schedule.periods else 1)
-    if compact_of(problem.model).stays and not system.conditions:
+    if compact_of(problem.model).stays and not (system.conditions or system.stratified):
         return collocation > WRITTEN_OUT_RUNS and can_restart(problem.linear.hosts)
     return system.stratified and not system.conditions and collocation > COMPILING
 

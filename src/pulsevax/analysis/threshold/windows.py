@@ -21,6 +21,7 @@ from pulsevax.analysis.threshold.probing import gains_from_past, turnover
 from pulsevax.model.algebra import mul, sub
 from pulsevax.model.definition import At
 from pulsevax.model.expr import Delayed, Expr, Lagged, Param, State, walk
+from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import span
 from pulsevax.model.system import Jump, System
 from pulsevax.numerics.arrays import Floats
@@ -47,11 +48,12 @@ def _delays(system: System, infected: tuple[str, ...]) -> list[Expr]:
     """The mean of each lag, kernel and stay in the equations of the infected."""
     own = [e for name, e in zip(system.owners, system.expressions, strict=True) if name in infected]
     nodes = list(walk(own))
-    return [
+    means = [
         *(node.lag for node in nodes if isinstance(node, Lagged)),
         *(span(node.kernel)[1] for node in nodes if isinstance(node, Delayed)),
         *(span(stay.duration)[1] for stay in system.sojourns if stay in nodes),
     ]
+    return [mean for array in means for mean in distinct_elements(array)]
 
 
 @lru_cache(maxsize=64)
