@@ -206,6 +206,7 @@ def test_measures_may_read_the_past_of_loops():
 
 
 def test_the_effective_R_of_lags_that_differ_by_stratum(monkeypatch):
-    looped = pv.outlook(ages(4, **LAGS[1]), until=1.5)
+    monkeypatch.setattr(lowering, "FEWEST_IN_LOOPS", 0)
+    looped = pv.outlook(ages(2, **LAGS[1]), until=1.5)
     monkeypatch.setattr(lowering, "FEWEST_IN_LOOPS", 1000)
-    assert looped.R_after == pytest.approx(pv.outlook(ages(4, **LAGS[1], more="\n"), until=1.5).R_after, rel=1e-6)
+    assert looped.R_after == pytest.approx(pv.outlook(ages(2, **LAGS[1], more="\n"), until=1.5).R_after, rel=1e-6)

@@ -147,11 +147,12 @@ def test_the_equations_of_a_fit_do_not_grow_with_the_strata():
     assert nodes(8) == nodes(16)
 
 
-def test_lags_that_differ_by_stratum_in_loops():
-    text = """index k = 1..25
-parameter tau = 0.7, b = 0.8, wait[j in k] = tau*(1 + mod(j, 3)/4)
-state x[j in k] = j/25
+def test_lags_that_differ_by_stratum_in_loops(monkeypatch):
+    monkeypatch.setattr("pulsevax.model.lowering.FEWEST_IN_LOOPS", 0)
+    text = """index k = 1..2
+parameter tau = 0.7, b = 0.8, wait[j in k] = tau*(1 + j/4)
+state x[j in k] = j/2
 history x[j] = b*exp(t/j)
-all = sum(x)/25
+all = sum(x)/2
 x[j]' = 1 - b*all(t - wait[j])*x[j] - x[j](t - wait[j])/2"""
     compare(text, {"u": "all"}, ["tau", "b"])

@@ -45,6 +45,7 @@ from pulsevax.numerics.arrays import Floats
 Seeds = Mapping[Expr, Expr]  # the derivative of each parameter that moves with one chosen value
 MOMENT = Param("a moment")  # far longer than the rounding of t, and far shorter than anything in the model
 MOMENT_SHARE = 1e-11  # of the length of a run: a value for it
+MOST_MOVING_LAGS = 4  # of one term; each moves jumps of its own, and with more, differences cost less than their code
 
 
 def sensitivity_state(state: str, k: int) -> str:
@@ -146,6 +147,8 @@ def sensitivity_obstacle(system: System, moving: Collection[Expr], observed: Seq
     for node in walk([*system.expressions, *starts, *observed]):
         if isinstance(node, Kernel) and moves(node):
             return "an estimated value shapes a distribution of delays"
+        if isinstance(node, Lagged) and moves(node.lag) and len(distinct_elements(node.lag)) > MOST_MOVING_LAGS:
+            return "an estimated lag differs from stratum to stratum"
         if isinstance(node, Series) and moves(node.time):
             return "an estimated value shifts a series in time"
     for sojourn in system.sojourns:
