@@ -210,3 +210,15 @@ def test_the_effective_R_of_lags_that_differ_by_stratum(monkeypatch):
     looped = pv.outlook(ages(2, **LAGS[1]), until=1.5)
     monkeypatch.setattr(lowering, "FEWEST_IN_LOOPS", 1000)
     assert looped.R_after == pytest.approx(pv.outlook(ages(2, **LAGS[1], more="\n"), until=1.5).R_after, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "past", ["force[a](t - wait[a])", "delayed(N[a], gamma(shape=2, mean=tau))", "delayed(N[a], uniform(lo=0, hi=tau))"]
+)
+def test_a_run_of_loops_gives_named_quantities_that_read_the_past(past, monkeypatch):
+    def seen(fewest_in_loops):
+        monkeypatch.setattr(lowering, "FEWEST_IN_LOOPS", fewest_in_loops)
+        found = pv.simulate(ages(more=f"seen[a in age] = S[a, town]*{past}"), times=[0.1, 1.1], rtol=1e-9)
+        return found["seen[1]"]
+
+    np.testing.assert_allclose(seen(0), seen(1000), rtol=1e-6)

@@ -1,7 +1,8 @@
 """What a run can be asked for by name: states, named quantities, and totals over strata."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from pulsevax.analysis.runs import begin, require_success
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.errors import InputError, suggest
+from pulsevax.model.algebra import total
+from pulsevax.model.arrays import Take, picked, pooled, sizes_of
 from pulsevax.model.definition import Definition, stem
-from pulsevax.model.evaluate import Formulas, constants
-from pulsevax.model.expr import TIME, Delayed, Expr, Lagged, Named, State, reads_past, walk
-from pulsevax.model.lowering import lower
-from pulsevax.model.model import Model, compact_of, flat_definition, values_of
-from pulsevax.model.system import System, run_values
+from pulsevax.model.evaluate import Formulas
+from pulsevax.model.expr import TIME, Delayed, Expr, Lagged, Named, State, reads_past, state_names, walk
+from pulsevax.model.lowering import choose_layout
+from pulsevax.model.model import Model, compact_of, values_of
+from pulsevax.model.system import run_values
 from pulsevax.numerics.arrays import Floats
 
 _AT_ONCE = 256  # rows: a product with a contact matrix holds the whole matrix for each
@@ -63,14 +66,18 @@ class Rows:
         definition, whole = compact_of(self.model), stem(parts[0])
         strata = definition.elements.get(whole)
         value = definition.expand(Named(whole if strata else parts[0]))
+        place = {part: k for k, part in enumerate(strata or parts)}
+        chosen = [place[part] for part in parts]
         if not any(map(reads_past, walk([value]))):
-            rows = self._present(value, len(strata or parts))
-            return np.asarray(rows[[strata.index(part) for part in parts] if strata else [0]].sum(axis=0))
+            return np.asarray(self._present(value, len(place))[chosen].sum(axis=0))
         if self.rtol is None:
             message = f"'{name}' reads the past, which a stochastic run does not keep"
             raise InputError("not-stochastic", message, "ask for it from a deterministic run")
-        values = flat_definition(self.model).expand_all([Named(part) for part in parts])
-        return np.zeros(len(self.t)) + sum(_LaggedValues(self, self.rtol).evaluate(values))
+        if not (definition := choose_layout(definition)).blocks:
+            value = total(definition.expand_all([Named(part) for part in parts]))
+        elif strata:
+            value = pooled(picked(value, chosen, definition.sizes), [0] * len(chosen), 1)
+        return np.zeros(len(self.t)) + _values_with_past(self, definition, value, self.rtol)
 
     def _present(self, value: Expr, size: int) -> Floats:
         """The values of an expression that reads no history, with a row for each of its `size` strata."""
@@ -90,55 +97,57 @@ class Rows:
         return result
 
 
-class _LaggedValues:
-    """Evaluates expressions with lags and kernel averages at the times of some rows.
+def _values_with_past(rows: Rows, definition: Definition, root: Expr, rtol: float) -> Any:
+    """A single number that has lags or kernel averages in it, at the times of some rows.
 
     A run keeps only its rows, so earlier values come from running again, once for each lag.
     """
+    from pulsevax.analysis.measures import Measure, measured, measured_system
 
-    def __init__(self, rows: Rows, rtol: float) -> None:
-        self._rows, self._rtol, self._definition = rows, rtol, flat_definition(rows.model)
-        self._values = run_values(self._definition, values_of(rows.model))
-        self._after = np.append(False, np.diff(rows.t) == 0) & rows.both_sides
-        self._runs: dict[float, Floats] = {}
+    t, values = rows.t, run_values(definition, values_of(rows.model))
+    nudge = _JUST_AFTER * t * (np.append(False, np.diff(t) == 0) & rows.both_sides)
+    system, (observable,), _ = measured_system(definition, (Measure("a named quantity", "final", root),))
 
-    def evaluate(self, roots: Sequence[Expr]) -> list[Any]:
-        return Formulas(roots)(self._leaf)
+    def earlier(lag: float) -> Floats:
+        return np.asarray(np.where(np.abs(t - lag) <= SAME_TIME * t, 0, t - lag) + nudge)
 
-    def _leaf(self, node: Expr) -> Any:
-        match node:
-            case State(name):
-                return self._rows.states[name]
-            case Lagged(State(name), lag):
-                return self._lagged(name, constants([lag], self._values)[0])
-            case Delayed():
-                return self._averaged(node)
-        return self._rows.t if node is TIME else self._values[node]
-
-    def _lagged(self, name: str, lag: float) -> Floats:
-        if lag == 0:
-            return self._rows.states[name]
-        system, t = lower(self._definition), self._rows.t
-        earlier = np.where(np.abs(t - lag) <= SAME_TIME * t, 0, t - lag) + _JUST_AFTER * t * self._after
-        if lag not in self._runs:
-            self._runs[lag] = self._run(system, earlier.clip(0))
-        history = Formulas([system.variables[system.position[name]].history])
-        (before,) = history(lambda node: earlier if node is TIME else self._values[node])
-        return np.where(earlier < 0, before, self._runs[lag][:, system.offset[name]])
-
-    def _averaged(self, node: Delayed) -> Floats:
-        from pulsevax.analysis.measures import Measure, measured, measured_system
-
-        measure, t = Measure("a delayed average", "final", node), self._rows.t
-        system, (observable,), _ = measured_system(compact_of(self._rows.model), (measure,))
-        if isinstance(observable.value, State):  # the end of a chain
-            return self._run(system, t)[:, system.offset[observable.value.name]]
-        # The engine takes any other average only at the end of a run.
-        ends, places = np.unique(t.clip(1e-100), return_inverse=True)
-        return np.array([measured(self._rows.model, measure, end, self._rtol) for end in ends])[places]
-
-    def _run(self, system: System, times: Floats) -> Floats:
-        wanted, places = np.unique(times, return_inverse=True)
-        job = begin(system, self._values, max(float(self._rows.t.max()), 1e-100), self._rtol, wanted).finish()
+    @lru_cache(maxsize=2)
+    def run_back(lag: float) -> Floats:
+        """The system's states as rows, one lag before each time."""
+        wanted, places = np.unique(earlier(lag).clip(0), return_inverse=True)
+        job = begin(system, values, max(float(wanted[-1]), float(t.max()), 1e-100), rtol, wanted).finish()
         require_success(job)
-        return job.rows[places, 1:]
+        return job.rows[places, 1:].T
+
+    def state(name: str, lag: float) -> Floats:
+        """A row for each stratum."""
+        variable = system.variables[system.position[name]]
+        if lag == 0 and system.is_declared(name):
+            return np.array([rows.states[label] for label in variable.elements or (name,)])
+        found, then = run_back(lag)[system.places([name])], earlier(lag)
+        if lag == 0:
+            return found
+        (before,) = Formulas([variable.history])(lambda node: then if node is TIME else values[node])
+        return np.where(then < 0, before, found)
+
+    def lagged(node: Lagged) -> Floats:
+        (name,), (size,) = state_names(node), sizes_of([node], system.sizes)
+        lags = np.resize(Formulas([node.lag])(values.__getitem__)[0], size)
+        places = np.resize(node.operand.places if isinstance(node.operand, Take) else range(size), size)
+        result = np.empty((size, len(t)))
+        for lag in np.unique(lags).tolist():
+            result[lags == lag] = state(name, lag)[places[lags == lag] * (system.sizes[name] > 1)]
+        return result
+
+    def leaf(node: Expr) -> Any:
+        if isinstance(node, State | Lagged):
+            found = state(node.name, 0) if isinstance(node, State) else lagged(node)
+            return found if len(found) > 1 else found[0]
+        return t if node is TIME else values[node]
+
+    if not any(isinstance(node, Delayed) for node in walk([observable.value])):
+        return Formulas([observable.value])(leaf)[0]
+    # The engine takes an average that is not a chain only at the end of a run.
+    ends, places = np.unique((t + nudge).clip(1e-100), return_inverse=True)
+    measure = Measure("a delayed average", "final", root)
+    return np.array([measured(rows.model, measure, end, rtol) for end in ends])[places]
