@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from pulsevax.engine.run import Run
 from pulsevax.model.algebra import substitute
 from pulsevax.model.expr import ZERO, Expr, Param, State
 from pulsevax.model.model import Model, compact_of
+from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
 FEWEST_HEADS = 100  # in all states at the start; a model with fewer is taken to be in shares or densities
@@ -25,8 +27,8 @@ def finish_watching(job: Run, model: Model, wanted: Floats, keep_steps: bool) ->
 
     The run is left with its rows at the `wanted` times, and with `keep_steps`, those at its steps too.
     """
-    system, start = job.system, sum(model.states[name] for name in model.infected)
-    steps = _steps(job, wanted, [1 + system.labels.index(name) for name in model.infected], keep_steps)
+    start = sum(map(model.states.__getitem__, model.infected))
+    steps = _steps(job, wanted, _columns(job.system, model.infected), keep_steps)
     found = _first_return(steps, start)
     for _ in steps:
         pass
@@ -39,7 +41,15 @@ def finish_watching(job: Run, model: Model, wanted: Floats, keep_steps: bool) ->
     ]
 
 
-def _steps(job: Run, wanted: Floats, columns: list[int], keep: bool) -> Iterator[tuple[Floats, Floats]]:
+@lru_cache(maxsize=64)
+def _columns(system: System, labels: tuple[str, ...]) -> list[slice]:
+    """The stretches of a row of output that hold these states."""
+    wanted = set(labels)
+    edges = np.flatnonzero(np.diff([False, *(label in wanted for label in system.labels), False])) + 1
+    return [slice(first, stop) for first, stop in edges.reshape(-1, 2).tolist()]
+
+
+def _steps(job: Run, wanted: Floats, columns: list[slice], keep: bool) -> Iterator[tuple[Floats, Floats]]:
     """The times and the infected at the solver's own steps, a stretch at a time. The times asked for have no say."""
     read, done = 0, False
     while not done:
@@ -49,7 +59,8 @@ def _steps(job: Run, wanted: Floats, columns: list[int], keep: bool) -> Iterator
         order = rows[:, 0].argsort(kind="stable")
         t, asked = rows[order, 0], np.empty(len(rows), dtype=bool)
         asked[order] = np.arange(len(t)) - t.searchsorted(t) < wanted.searchsorted(t, "right") - wanted.searchsorted(t)
-        yield rows[~asked, 0], rows[:, columns].sum(axis=1)[~asked]
+        infected = np.add.reduce([rows[:, stretch] @ np.ones(stretch.stop - stretch.start) for stretch in columns])
+        yield rows[~asked, 0], infected[~asked]
         wanted = wanted[(count := int(asked.sum())) :]
         if not keep:
             rows[:count] = rows[asked]

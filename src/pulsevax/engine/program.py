@@ -19,9 +19,9 @@ from pulsevax.model.expr import Expr, Kernel, walk
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
-# The first call of a job does about a millisecond's work, in steps of one state; later calls are sized by the clock.
+# The first call of a job does a few milliseconds' work, in steps of one state; later calls are sized by the clock.
 # A step with kernel averages can cost any amount, so those start with the fewest.
-FIRST_WORK, FEWEST_STEPS = 50_000, 16
+FIRST_WORK, FEWEST_STEPS = 200_000, 16
 
 
 class Program:

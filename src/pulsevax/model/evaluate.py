@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pulsevax.model.functions import FUNCTIONS
 
 # By operator; and by class for the other nodes with a value of their own, which get the node as a first argument.
 Operations = Mapping[Op | type[Expr], Callable[..., Any]]
+_ITEMS: WeakKeyDictionary[Expr, Any] = WeakKeyDictionary()
 
 
 def _lgamma(x: float) -> float:
@@ -29,15 +31,27 @@ def _single(rows: Any) -> Any:
     return rows if len(rows) > 1 else rows[0, 0] if rows.size == 1 else rows[0]
 
 
+def _items(node: ConstantArray | Take | Pool) -> Any:
+    """The node's values or places as a read-only array. Making one takes far longer than using it, so it is kept."""
+    if (items := _ITEMS.get(node)) is None:
+        items = np.array(node.values, dtype=float) if isinstance(node, ConstantArray) else np.array(node.places)
+        items.flags.writeable, _ITEMS[node] = False, items
+    return items
+
+
 def _stack(_: Stack, *elements: Any) -> Any:
-    plain = all(isinstance(element, float) for element in elements)
+    plain = set(map(type, elements)) <= {float, np.float64}
     return _single(np.array(elements if plain else np.broadcast_arrays(*elements)).reshape(len(elements), -1))
 
 
 def _pool(node: Pool, operand: Any) -> Any:
+    if isinstance(operand, float):
+        operand = np.full((len(node.places), 1), operand)
     rows = _rows(operand, len(node.places))
+    if rows.shape == (len(node.places), 1):
+        return _single(np.bincount(_items(node), rows[:, 0], node.size)[:, None])
     result = np.zeros((node.size, rows.shape[1]))
-    np.add.at(result, list(node.places), rows)
+    np.add.at(result, _items(node), rows)
     return _single(result)
 
 
@@ -53,9 +67,9 @@ def _series(node: Series, time: Any) -> Any:
 
 
 NUMPY: Operations = {
-    ConstantArray: lambda node: _single(np.array(node.values, dtype=float)[:, None]),
+    ConstantArray: lambda node: _single(_items(node)[:, None].copy()),
     Stack: _stack,
-    Take: lambda node, operand: _single(operand[list(node.places)]) if np.ndim(operand) == 2 else operand,
+    Take: lambda node, operand: _single(operand.take(_items(node), axis=0)) if np.ndim(operand) == 2 else operand,
     Pool: _pool,
     Product: _product,
     Series: _series,
@@ -116,7 +130,10 @@ class Formulas:
         for i, node in self._leaves:
             values[i] = leaf(node)
         for i, op, args in self._steps:
-            values[i] = operations[op](*[values[a] for a in args])
+            if len(args) == 2:  # most are, and this is twice as quick
+                values[i] = operations[op](values[args[0]], values[args[1]])
+            else:
+                values[i] = operations[op](*map(values.__getitem__, args))
         return [values[i] for i in self._roots]
 
     def __call__(self, leaf: Callable[[Expr], Any]) -> list[Any]:

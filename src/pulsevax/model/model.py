@@ -75,7 +75,7 @@ class Model:
         """Each state's value at t = 0."""
         return MappingProxyType({s.name: self._values[State(s.name)] for s in self._definition.states})
 
-    @property
+    @cached_property
     def infected(self) -> tuple[str, ...]:
         """The states that are declared `infected`, stratum by stratum."""
         elements = self._definition.elements
