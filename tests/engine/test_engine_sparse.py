@@ -151,12 +151,21 @@ def test_a_front_of_tiny_states_does_not_hide_stiffness():
 
 
 def test_a_run_returns_to_the_explicit_method_when_that_is_cheaper():
-    text = "state x = 1, u = 1, v = 0\nw = if(t < 1, 0, 1e4)\nx' = 100*(1e4 - w)*(1 - x) + 1e-3\nu' = w*v\nv' = -w*u"
-    run = Run(*prepared(pv.parse(text)), 1.1, 1e-10, np.array([0.5, 1.1]))
+    text = "state x = 1, u = 1, v = 0\nw = if(t < 1, 0, 5e4)\nx' = 40*(5e4 - w)*(1 - x) + 1e-3\nu' = w*v\nv' = -w*u"
+    run = Run(*prepared(pv.parse(text)), 1.02, 1e-10, np.array([0.5, 1.02]))
     methods = [run.program.implicit for _ in iter(lambda: run.advance(50), True)]
     assert any(methods)
     assert not methods[-1]
     assert run.rows[1, 2] == pytest.approx(np.cos(1000), abs=1e-6)
+
+
+def test_a_run_that_may_end_early_is_not_handed_over_until_it_has_gone_on():
+    run = Run(*prepared(pv.parse("state x = 1\nx' = 1e3*(1 - x) + 1")), 1e9, 1e-8)
+    run.may_end_at(1)
+    run.advance(10_000)
+    assert not run.program.implicit
+    assert run.finish().program.implicit
+    assert run.state[0] == pytest.approx(1.001, rel=1e-9)
 
 
 def test_the_code_of_the_implicit_method_does_not_grow_with_the_strata():

@@ -41,21 +41,21 @@ def output_times(until: float | None, times: ArrayLike | None, step: float | Non
     """The end of a run and the times wanted from it, checked."""
     if times is not None and step is not None:
         raise InputError("bad-option", "both a list of times and a step were given", "give one of them")
-    asked = None
+    asked, latest = None, 0.0
     if times is not None:
         try:
-            asked = np.atleast_1d(np.asarray(times, dtype=float))
+            asked = np.array(times, dtype=float, ndmin=1)
         except (TypeError, ValueError):
             asked = np.empty(0)
-        if asked.ndim != 1 or not asked.size or not (np.isfinite(asked) & (asked >= 0)).all():
+        if asked.ndim != 1 or not asked.size or not 0 <= asked.min() <= (latest := float(asked.max())) < math.inf:
             raise InputError("bad-value", "the times must be numbers from 0 on", "list them, as in 10, 20.5, 50")
-        until = max(asked.max(), 1e-100) if until is None else until
+        until = max(latest, 1e-100) if until is None else until
     if until is None:
         raise InputError("bad-option", "the run has no end", "say when it ends, as in --until 100 or until=100")
     if not (end := finite(until, "the end of the run")) >= 1e-100:
         raise InputError("bad-value", f"the run ends at {end:g}", "runs start at 0, so give a later end")
-    if asked is not None and asked.max() > end * (1 + 1e-14):
-        message = f"time {asked.max():.15g} lies after the end of the run at {end:.15g}"
+    if latest > end * (1 + 1e-14):
+        message = f"time {latest:.15g} lies after the end of the run at {end:.15g}"
         raise InputError("bad-value", message, "end the run later, or leave that time out")
     if step is not None:
         if not end / MOST_TIMES <= (gap := finite(step, "the step")):

@@ -1,7 +1,7 @@
 """A model's trajectory."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from functools import partial
+from functools import lru_cache, partial
 from types import MappingProxyType
 
 import numpy as np
@@ -21,7 +21,7 @@ from pulsevax.analysis.runs import (
 )
 from pulsevax.analysis.troughs import finish_watching, in_head_counts
 from pulsevax.engine.interface import SAME_TIME
-from pulsevax.engine.run import Run
+from pulsevax.engine.run import RepeatedValues, Run
 from pulsevax.model.expr import Apply, Lagged, state_names, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of, values_of
@@ -42,10 +42,8 @@ def simulate(
 ) -> Simulation:
     """The deterministic run behind `pulsevax.simulate`, with its warnings. Times are numbers here, not dates."""
     until, asked = output_times(until, times, step)
-    definition = choose_layout(compact_of(model))
-    system, values = lower(definition), run_values(definition, values_of(model))
+    system, values, watched, doubts = _prepared(model)
     wanted = np.linspace(0, until, SMOOTH_PLOT + 1) if asked is None else np.sort(asked)
-    watched = bool(model.infected) and in_head_counts(model)
     job = begin(
         system, values, until, tolerance(rtol), wanted, every_step=watched or asked is None, columns=len(model.states)
     )
@@ -58,12 +56,21 @@ def simulate(
     if asked is None:
         rows = _without_repeats(rows, np.concatenate([np.empty(0), *times_of(system.jumps).values()]))
     else:
-        rows = rows[np.searchsorted(wanted, asked)]
+        rows = rows.take(wanted.searchsorted(asked), axis=0)
     t, *columns = frozen(rows.T.copy())
     states = MappingProxyType(dict(zip(model.states, columns, strict=False)))
-    warnings = (*model_warnings(model), *hidden_switches(system), *_warnings(model, job), *troughs)
+    warnings = (*doubts, *_warnings(model, job), *troughs)
     pulses = partial(times_of, [jump for jump in system.jumps if not jump.ends_a_stay])
     return Simulation(model, t, states, float(rtol), job.steps, warnings, pulses, asked is None)
+
+
+@lru_cache(maxsize=4)
+def _prepared(model: Model) -> tuple[System, Values, bool, tuple[str, ...]]:
+    """What every run of a model shares: its system and values, whether to watch for troughs, and its warnings."""
+    definition = choose_layout(compact_of(model))
+    system, values = lower(definition), RepeatedValues(run_values(definition, values_of(model)))
+    watched = bool(model.infected) and in_head_counts(model)
+    return system, values, watched, (*model_warnings(model), *hidden_switches(system))
 
 
 def _pulse_times(
@@ -90,7 +97,7 @@ def _warnings(model: Model, job: Run) -> Iterator[str]:
     """Warn of unsettled conditions, of negative states, and of infected ones that fell out of the range of doubles."""
     system, negative, underflowed = job.system, job.negative_states, job.underflowed_states
     yield from unsettled_conditions(job)
-    for i, (name, start) in enumerate(model.states.items()):
+    for i, (name, start) in enumerate(model.states.items()) if negative or underflowed else ():
         if i in negative and start >= 0:
             t, jump = negative[i]
             if jump is not None:

@@ -17,7 +17,7 @@ from pulsevax.engine.lanes import Cells, Lanes, time_epsilon
 from pulsevax.engine.method import Method, RateFunction
 from pulsevax.engine.sparse import SparseLU
 from pulsevax.engine.staged import Int, Real
-from pulsevax.model.arrays import Product, sizes_of
+from pulsevax.model.arrays import Pool, Product, Take, sizes_of
 from pulsevax.model.expr import State, Time, reads_past, walk
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Ints
@@ -142,6 +142,8 @@ class Rodas(Method):
 def _work_of_a_stage(lanes: Lanes, system: System) -> float:
     """About how many operations it takes to evaluate the rates, and to add them into a stage."""
     varying = containing(system.rates, lambda node: isinstance(node, State | Time))
-    sizes = sizes_of([node.matrix if isinstance(node, Product) else node for node in varying], system.sizes)
+    # Picks cost nothing of themselves, and a sum is fused with the products within it.
+    working = [n.matrix if isinstance(n, Product) else n for n in varying if not isinstance(n, State | Take | Pool)]
+    sizes = sizes_of(working, system.sizes)
     at_once = lanes.register if lanes.width == 1 else 1
     return sum(max(size / at_once, 1) for size in [*sizes, 4 * lanes.states]) / 2  # a product and a sum are one

@@ -27,6 +27,8 @@ class Control(IntEnum):
     SPARE_ROWS = 8  # room for rows at steps and pulses; 0 if those are not wanted
     FINISHED = 9  # set by the loop once every run has ended
     INPUTS = 10  # the length of one run's row of inputs
+    WORTH_SWITCHING = 11  # the fewest explicit steps still to come for which the implicit method is worth compiling
+    LIKELY_END = 12  # UNTIL, unless the caller may stop reading the run before that
 
 
 class Status(IntEnum):

@@ -25,6 +25,7 @@ MOST_BYTES = 2**31  # of stored history, and of output
 FIRST_SPARE_ROWS, FIRST_RECORDS = 4096, 256  # room for steps in the output and in the history; each doubles when full
 ROW_MARGIN = 8  # more rows than one step and its pulses can write
 LIMIT_CHECKS = 10  # a limit on steps is checked so many times on the way, so a run overshoots it by a tenth at most
+WORTH_SWITCHING = 10_000  # steps still to come, below which compiling the implicit method does not pay for many runs
 STATUS, TIME, STEPS = map(REPORT.index, ("status", "t", "steps"))
 
 
@@ -53,7 +54,7 @@ class Job:
         self.program = self._first_program = program
         self._inputs = inputs = inputs_of(program)
         self._inputs_of, self._max_steps = inputs_of, max_steps
-        self._times = np.append(times, np.inf)
+        self._times = np.concatenate([times, [np.inf]])
         spare = FIRST_SPARE_ROWS if every_step else 0
         self.output = _allocate((len(inputs) * len(times) + spare, 1 + program.columns), "output")
         self.results = np.zeros((len(inputs), len(REPORT) + len(program.observables)))
@@ -63,6 +64,7 @@ class Job:
         control[Control.UNTIL], control[Control.RTOL] = until, rtol
         control[Control.POINTS], control[Control.INPUTS] = inputs.shape
         control[Control.TIMES], control[Control.SPARE_ROWS] = len(times), spare
+        control[Control.WORTH_SWITCHING], control[Control.LIKELY_END] = WORTH_SWITCHING, until
         self._budget = float(program.first_budget)
         self._addressed: list[NDArray[Any] | None] = [None] * len(POINTERS)
         self._addresses = [0] * len(POINTERS)

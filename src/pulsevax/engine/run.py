@@ -9,13 +9,14 @@ import threading
 from collections.abc import Mapping
 from operator import methodcaller
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.engine.fixed_values import FixedValues
-from pulsevax.engine.interface import REPORT, TIME_UNIT, Observable, Status
-from pulsevax.engine.job import STATUS, STEPS, TIME, Job
+from pulsevax.engine.interface import REPORT, TIME_UNIT, Control, Observable, Status
+from pulsevax.engine.job import STATUS, STEPS, TIME, WORTH_SWITCHING, Job
 from pulsevax.model.expr import Expr
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 
 NO_TIMES: Floats = np.empty(0)
 FEW_ROWS = 64  # up to so many output times, ending a step on each costs less than the eighth-order method gains
+# Steps still to come, times states. They take a tenth of the time to compile, but a program often makes several runs.
+WORTH_SWITCHING_ALONE = 5e5
 _compiling = threading.Lock()  # threads that want the same program wait for one of them to build it
 
 
@@ -42,6 +45,22 @@ def _without_bookkeeping(system: System, states: Floats) -> Floats:
     if system.bookkeeping:
         states[..., [i for i in system.places(system.bookkeeping) if i < states.shape[-1]]] = 0
     return states
+
+
+class RepeatedValues(dict[Expr, float]):
+    """The values of a run, which remember the inputs that a program has worked out from them. Never change them."""
+
+    def __init__(self, values: Mapping[Expr, float]) -> None:
+        super().__init__(values)
+        self._inputs: WeakKeyDictionary[Program, Floats] = WeakKeyDictionary()
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return RepeatedValues, (dict(self),)
+
+    def inputs_of(self, program: "Program") -> Floats:
+        if (inputs := self._inputs.get(program)) is None:
+            inputs = self._inputs[program] = program.inputs(self)
+        return inputs
 
 
 class Run(Job):
@@ -69,7 +88,9 @@ class Run(Job):
         # A small system is not worth a second compilation, and its runs are too short to gain much.
         few_rows = system.stratified and len(times) <= FEW_ROWS
         program = _program(system, 1, len(system.labels) if columns is None else columns, observables, few_rows)
-        super().__init__(program, methodcaller("inputs", dict(values)), until, rtol, times, every_step)
+        values = values if isinstance(values, RepeatedValues) else RepeatedValues(values)
+        super().__init__(program, values.inputs_of, until, rtol, times, every_step)
+        self._control[Control.WORTH_SWITCHING] = max(WORTH_SWITCHING, WORTH_SWITCHING_ALONE / len(system.labels))
 
     @property
     def status(self) -> Status:
@@ -115,18 +136,26 @@ class Run(Job):
     @property
     def negative_states(self) -> dict[int, tuple[float, int | None]]:
         """For each state that has been negative: the first time, and the jump that made it so, if one did."""
-        times, jumps = self.cells("negative at").tolist(), self.cells("negative by").tolist()
-        return {i: (t, int(jumps[i]) if jumps[i] >= 0 else None) for i, t in enumerate(times) if t < np.inf}
+        jumps = self.cells("negative by")
+        return {i: (t, int(jumps[i]) if jumps[i] >= 0 else None) for i, t in self._first_times("negative at").items()}
 
     @property
     def underflowed_states(self) -> dict[int, float]:
         """For each state that has been set to 0 because it fell out of the range of doubles: the first time."""
-        return {i: t for i, t in enumerate(self.cells("underflow at").tolist()) if t < np.inf}
+        return self._first_times("underflow at")
+
+    def _first_times(self, name: str) -> dict[int, float]:
+        times = self.cells(name)
+        return {i: float(times[i]) for i in np.isfinite(times).nonzero()[0].tolist()}
 
     @property
     def unsure_from(self) -> float | None:
         """The first time at which bounds could not settle a condition, so that it was only sampled; or None."""
         return t if (t := float(self.cells("unsure")[0])) < np.inf else None
+
+    def may_end_at(self, time: float) -> None:
+        """Say that the run may be dropped from this time on, so that no stiff method is compiled just for the rest."""
+        self._control[Control.LIKELY_END] = time
 
     def keep_rows(self, count: int) -> None:
         """Forget all but the first `count` rows, so that a long run can be read at every step in little memory."""
@@ -139,7 +168,7 @@ class Run(Job):
         """
         self.program.rescale(self._work, self._ring, states, factor)
         if values is not None:
-            self._inputs_of = methodcaller("inputs", dict(values))
+            self._inputs_of = RepeatedValues(values).inputs_of
             inputs = self._inputs_of(self.program)
             self._work[self.program.input_slots, 0] = inputs[0, self.program.listed :]
 

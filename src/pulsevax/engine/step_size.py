@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pulsevax.engine.error_control import ErrorControl
 from pulsevax.engine.functions import floor, rough_power
-from pulsevax.engine.interface import Status
+from pulsevax.engine.interface import Control, Status
 from pulsevax.engine.lanes import Lanes
 from pulsevax.engine.method import Method
 from pulsevax.engine.staged import Mask, Real
@@ -23,7 +23,6 @@ PROGRESS_STEPS, MOST_STEPS = 1e6, 1e9
 MOST_STALLS, STALL_SPAN = 3, 1e-9
 FIRST_CHECK, CHECK_GROWTH, LONGEST_GAP = 40, 1.5, 2000  # tests for stiffness grow rarer, since most runs never are
 STIFF_STEPS = 40  # stability-limited steps in a row; fewer may be only a turning point
-WORTH_SWITCHING = 10_000  # steps still to come, below which compiling the implicit method does not pay
 STEPS_TO_STOP = 10  # with the next stop nearer than this, longer steps would be of little use
 TRIAL_STEPS = 500  # the implicit method is judged by its progress over so many steps, which outlast a fast transient
 
@@ -75,7 +74,10 @@ class StepSizeController:
                 self._judge_implicit(method, due)
                 return
             t = lanes.t.get()
-            limited &= (lanes.until.get() - t > WORTH_SWITCHING * h) & (stop - t > STEPS_TO_STOP * h)
+            # A run that outlasts its likely end is expected to go on for as long again.
+            left = (lanes.unit.get() * lanes.shared(Control.LIKELY_END) - t).max(t).min(lanes.until.get() - t)
+            many_left = left > lanes.shared(Control.WORTH_SWITCHING) * h
+            limited &= many_left & (stop - t > STEPS_TO_STOP * h)
             self._limited_steps.set(limited.choose(self._limited_steps.get() + 1, 0), due)
             self._next_check.set((steps * CHECK_GROWTH).min(steps + LONGEST_GAP), due & ~limited)
             stiff = due & (self._limited_steps.get() >= STIFF_STEPS)

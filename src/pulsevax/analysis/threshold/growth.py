@@ -30,6 +30,7 @@ def follow_log_size(
         return restarted(values, {name: size * share for name, share in shares.items()})
 
     run = begin(system, started(LEVEL), float(times[-1]), rtol, times)
+    run.may_end_at(float(times[:4][-1]))  # callers stop once the growth has settled, which takes a few times
     logs, seen, offset, history = np.empty(len(times)), 0, 0.0, LEVEL
     # Between two looks the states must not leave the range of floats. Models in loops take steps of higher order.
     stride, done = 100 if system.stratified else 300, False
