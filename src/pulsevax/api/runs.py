@@ -96,7 +96,7 @@ def simulate(
     seed : int, optional
         The same seed gives the same runs for any number of workers. Without one, the result reports the seed drawn.
     method : {"exact", "leap"}, optional
-        Event by event, or by leaps over many events. By default it is "exact", unless the runs have very many events.
+        Event by event, or by leaps over many events. By default it is "exact", unless that would take long.
     workers : int, optional
         The number of threads, by default one for each core.
 
@@ -141,6 +141,7 @@ def extinction(
     outbreak: int = 100,
     method: StochasticMethod | None = None,
     workers: int | None = None,
+    by: str | None = None,
 ) -> "Extinction":
     """Find the chance that no infected are left by `until`, from stochastic runs.
 
@@ -161,9 +162,11 @@ def extinction(
     outbreak : int, default 100
         The number of cases that makes an outbreak. A fade-out with fewer counts as early.
     method : {"exact", "leap"}, optional
-        Event by event, or by leaps over many events. By default it is "exact", unless the runs have very many events.
+        Event by event, or by leaps over many events. By default it is "exact", unless that would take long.
     workers : int, optional
         The number of threads, by default one for each core.
+    by : str, optional
+        The name of an index, such as "place". The result's `by` then gives fade-out for each of its labels.
 
     Returns
     -------
@@ -187,5 +190,5 @@ def extinction(
     model = as_model(model)
     until = as_time(model, until)
     if imported is None:
-        return fade_out(model, until, outbreak, options)
-    return import_risk(model, until, imported, outbreak, options)
+        return fade_out(model, until, outbreak, by, options)
+    return import_risk(model, until, imported, outbreak, by, options)

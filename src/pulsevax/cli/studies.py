@@ -37,7 +37,7 @@ def add_stochastic(parser: Parser, runs: int) -> None:
     add = parser.add_argument
     add("--runs", type=int, metavar="N", help=f"the number of stochastic runs (default: {runs})")
     add("--seed", type=int, metavar="S", help="the seed of their random numbers (default: drawn, and reported)")
-    add("--method", choices=("exact", "leap"), help="every event, or many at once (default: chosen by size)")
+    add("--method", choices=("exact", "leap"), help="every event, or many at once (default: chosen by cost)")
     add("--workers", type=int, metavar="N", help="the number of threads (default: one for each core)")
 
 

@@ -17,6 +17,7 @@ def configure(parser: Parser) -> None:
         "--imported", metavar="STATE", help="give the risk that one case in this state starts an outbreak, over a cycle"
     )
     add("--outbreak", type=int, default=100, metavar="N", help="the cases that make an outbreak (default: 100)")
+    add("--by", metavar="INDEX", help="also give fade-out for each label of this index, such as each place")
     add_files(parser)
 
 
@@ -25,7 +26,7 @@ def run(options: Namespace) -> "pv.Extinction":
     check_files(options)
     imported = options.imported and options.imported.replace(" ", "")
     result = pv.extinction(
-        model, options.until, imported=imported, outbreak=options.outbreak, **stochastic_options(options)
+        model, options.until, imported=imported, outbreak=options.outbreak, by=options.by, **stochastic_options(options)
     )
     write_files(options, result)
     return result

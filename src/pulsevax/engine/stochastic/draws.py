@@ -1,19 +1,22 @@
-"""Random numbers: one xoshiro256++ stream (Blackman and Vigna 2021) for each run, and exact samplers on it."""
+"""Random numbers: xoshiro256++ streams (Blackman and Vigna 2021) of each run's own, and exact samplers on them."""
 
 import math
 from collections.abc import Callable
 from functools import cached_property
 
-from pulsevax.engine.functions import exp, floor, log, power
-from pulsevax.engine.staged import Int, Real
-from pulsevax.engine.stochastic.workspace import Routine, Workspace
+from pulsevax.engine.functions import exp, floor, log, polynomial, power
+from pulsevax.engine.staged import Int, Local, Mask, Real
+from pulsevax.engine.stochastic.workspace import VECTOR, Routine, Workspace
 
 _GOLDEN, _MIXERS = 0x9E3779B97F4A7C15 - 2**64, (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)  # SplitMix64
+_BITS_OF_ONE = 0x3FF0000000000000
 INVERTED_BELOW = 10  # a mean; transformed rejection is valid only from here on
+BLOCK = 64  # numbers that are made at a time, by VECTOR streams side by side
+NEAR_MODE = 15  # a binomial probability within so many of the mode is quickest found as a product
 
 
 def _xor(a: Int, b: Int) -> Int:
-    return a.code.make(Int, 1, f"xor {a}, {b.name}")
+    return a.code.make(Int, a.width, f"xor {a}, {b.name}")
 
 
 def _rotated(a: Int, bits: int) -> Int:
@@ -24,12 +27,12 @@ def log1p(x: Real) -> Real:
     return x.code.external(Real, "log1p", [x])
 
 
-def _log_poisson(k: Real, mean: Real) -> Real:
-    """The logarithm of a Poisson probability. For large k, by Stirling's series, so that nothing large cancels."""
-    direct = k * log(mean) - mean - k.code.external(Real, "lgamma", [k + 1])
-    gap = k - mean
-    stirling = gap - k * log1p(gap / mean) - 0.5 * log(2 * math.pi * k) - (1 / 12 - 1 / (360 * k * k)) / k
-    return (k < 200).choose(direct, stirling)
+def _log_of_rest(p: Real) -> Real:
+    """log(1 - p) within 2e-13 of itself, which takes half the time of log1p."""
+    value = Local(-p * polynomial(p, [1 / k for k in range(1, 5)]))
+    with p.code.when(p > 1e-3):
+        value.set(log(1 - p))
+    return value.get()
 
 
 class RandomStream:
@@ -40,25 +43,73 @@ class RandomStream:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace, self._code = workspace, workspace.code
-        self._key, self._state = workspace.cell("key"), workspace.cells(4)
-        self.uniform = workspace.routine(self._uniform, 0, inline=True)
+        self._key, self._state = workspace.cell("key"), workspace.cells(4 * VECTOR)
+        self._uniforms, self._used = workspace.cells(BLOCK), workspace.integers(1)
+        # A block of numbers for events: a waiting time at rate 1, and a uniform share, at each place.
+        self.waits, self.shares, self.place = workspace.cells(BLOCK), workspace.cells(BLOCK), workspace.integers(1)
+        self._refill, self._refill_events = workspace.routine(self._write_refill), workspace.routine(self._write_events)
 
     def start(self, stream: Real) -> None:
-        """Stream n starts from outputs 4n to 4n + 3 of SplitMix64, whichever thread runs it."""
-        for k in range(4):
-            z = self._key.get().bits() + (stream.whole() * 4 + (k + 1)) * _GOLDEN
+        """Stream n starts from the nth stretch of outputs of SplitMix64, whichever thread runs it."""
+        with self._code.count(0, 4 * VECTOR) as k:
+            z = self._key.get().bits() + (stream.whole() * (4 * VECTOR) + (k + 1)) * _GOLDEN
             for shift, mixer in zip((30, 27), _MIXERS, strict=True):
                 z = _xor(z, z >> shift) * mixer
             self._state[k] = _xor(z, z >> 31).as_real()
+        self._used[0] = self.place[0] = self._code.integer(BLOCK)
 
-    def _uniform(self) -> Real:
-        """A number strictly between 0 and 1."""
-        a, b, c, d = (self._state[k].bits() for k in range(4))
+    def _next_vector(self) -> Real:
+        """Numbers strictly between 0 and 1."""
+        a, b, c, d = (self._state.vector(k * VECTOR).bits() for k in range(4))
         word = _rotated(a + d, 23) + a
         c, d = _xor(c, a), _xor(d, b)
         for k, new in enumerate((_xor(a, d), _xor(b, c), _xor(c, b << 17), _rotated(d, 45))):
-            self._state[k] = new.as_real()
-        return ((word >> 12).real() + 0.5) * 2.0**-52
+            self._state[k * VECTOR] = new.as_real()
+        return ((word >> 12) | _BITS_OF_ONE).as_real() - (1 - 2.0**-53)
+
+    def _write_refill(self) -> None:
+        with self._code.count(0, BLOCK // VECTOR) as k:
+            self._uniforms[k * VECTOR] = self._next_vector()
+        self._used[0] = self._code.integer(0)
+
+    def _write_events(self) -> None:
+        with self._code.count(0, BLOCK // VECTOR) as k:
+            self.waits[k * VECTOR], self.shares[k * VECTOR] = self._next_vector(), self._next_vector()
+        with self._code.count(0, BLOCK // VECTOR) as k:
+            self.waits[k * VECTOR] = -log(self.waits.vector(k * VECTOR))
+        self.place[0] = self._code.integer(0)
+
+    def uniform(self) -> Real:
+        """A number strictly between 0 and 1."""
+        with self._code.when(self._used[0].equals(BLOCK)):
+            self._refill()
+        self._used[0] = (k := self._used[0]) + 1
+        return self._uniforms[k]
+
+    def ready_for_event(self) -> None:
+        """Make `place` point at numbers that are unused."""
+        with self._code.when(self.place[0].equals(BLOCK)):
+            self._refill_events()
+
+    def for_event(self) -> tuple[Real, Real]:
+        """The next waiting time at rate 1, and the next share."""
+        self.ready_for_event()
+        self.place[0] = (k := self.place[0]) + 1
+        return self.waits[k], self.shares[k]
+
+    @cached_property
+    def _log_poisson(self) -> Routine:
+        """The logarithm of the Poisson probability of k. For large k by Stirling's series, lest much cancel."""
+
+        def body(k: Real, mean: Real) -> Real:
+            value, gap = self._workspace.local(0), k - mean
+            with self._code.when(few := k < 200):
+                value.set(k * log(mean) - mean - self._code.external(Real, "lgamma", [k + 1]))
+            with self._code.when(~few):
+                value.set(gap - k * log1p(gap / mean) - 0.5 * log(2 * math.pi * k) - (1 / 12 - 1 / (360 * k * k)) / k)
+            return value.get()
+
+        return self._workspace.routine(body, Real, Real)
 
     def exponential(self) -> Real:
         return -log(self.uniform())
@@ -87,7 +138,7 @@ class RandomStream:
                 value.set(value.get() * power(self.uniform(), 1 / shape))
             return value.get()
 
-        return self._workspace.routine(body, 1)
+        return self._workspace.routine(body, Real)
 
     @cached_property
     def poisson(self) -> Routine:
@@ -96,14 +147,14 @@ class RandomStream:
         def body(mean: Real) -> Real:
             count = self._workspace.local(0)
             with self._code.when((mean > 0) & (mean < INVERTED_BELOW)):
-                count.set(self._inverted(exp(-mean), lambda k: mean / (k + 1)))
+                count.set(self._inverted(mean, lambda: -mean, lambda k: mean / (k + 1)))
             with self._code.when((mean >= INVERTED_BELOW) & (mean < math.inf)):
                 b = 0.931 + 2.53 * mean.intrinsic("sqrt")
                 hat = (-0.059 + 0.02483 * b, b, mean + 0.43, 1.1239 + 1.1328 / (b - 3.4), 0.9277 - 3.6224 / (b - 2))
-                count.set(self._rejected(hat, math.inf, lambda k: _log_poisson(k, mean)))
+                count.set(self._rejected(hat, math.inf, lambda k, height: log(height) <= self._log_poisson(k, mean)))
             return count.get()
 
-        return self._workspace.routine(body, 1)
+        return self._workspace.routine(body, Real)
 
     @cached_property
     def binomial(self) -> Routine:
@@ -116,32 +167,52 @@ class RandomStream:
             p = (share > 0.5).choose(1 - share, share)
             q, mean, count = 1 - p, n * p, self._workspace.local(0)
 
-            def weight(k: Real) -> Real:
-                return _log_poisson(k, mean) + _log_poisson(n - k, n * q)
-
             with self._code.when((mean > 0) & (mean < INVERTED_BELOW)):
-                count.set(self._inverted(exp(n * log1p(-p)), lambda k: (n - k) * p / ((k + 1) * q)))
+                count.set(self._inverted(mean, lambda: n * _log_of_rest(p), lambda k: (n - k) * p / ((k + 1) * q)))
             with self._code.when((mean >= INVERTED_BELOW) & (mean < math.inf)):
                 sd = (mean * q).intrinsic("sqrt")
                 b = 1.15 + 2.53 * sd
                 hat = (-0.0873 + 0.0248 * b + 0.01 * p, b, mean + 0.5, (2.83 + 5.1 / b) * sd, 0.92 - 4.2 / b)
-                count.set(self._rejected(hat, n, lambda k: weight(k) - weight(floor((n + 1) * p))))
+                count.set(self._rejected(hat, n, lambda k, height: self._under_binomial(n, p, k, height)))
             return (share > 0.5).choose(n - count.get(), count.get())
 
-        return self._workspace.routine(body, 2)
+        return self._workspace.routine(body, Real, Real)
 
-    def _inverted(self, first: Real, ratio: Callable[[Real], Real]) -> Real:
-        """Sample a count by inversion, given the probability of 0, and that of k + 1 over that of k."""
-        left, mass, k = (self._workspace.local(value) for value in (self.uniform(), first, 0))
-        with self._code.loop() as loop:
-            following = mass.get() * ratio(k.get())
-            loop.leave_if((left.get() <= mass.get()) | ~(following > 1e-18))
-            left.add(-mass.get())
-            mass.set(following)
-            k.add(1)
+    def _under_binomial(self, n: Real, p: Real, k: Real, height: Real) -> Mask:
+        """Whether the probability of k, over that of the mode, reaches `height`. The quick tests are Hörmann's."""
+        code, q, mode = self._code, 1 - p, floor((n + 1) * p)
+        gap, under = abs(k - mode), Local(code.constant(Mask, 0))
+        with code.when(gap <= NEAR_MODE):
+            above, below, lesser = Local(code.real(1)), Local(code.real(1)), k.min(mode)
+            with code.count(0, gap.whole()) as i:
+                above.set(above.get() * ((n - lesser - i.real()) * p))
+                below.set(below.get() * ((lesser + i.real() + 1) * q))
+            rising = k > mode
+            under.set(height * rising.choose(below.get(), above.get()) <= rising.choose(above.get(), below.get()))
+        with code.when(gap > NEAR_MODE):
+            variance, level = n * p * q, log(height)
+            normal = -0.5 * gap * gap / variance
+            doubt = gap / variance * (((gap / 3 + 0.625) * gap + 1 / 6) / variance + 0.5)
+            under.set(level < normal)
+            with code.when((abs(level - normal) <= doubt) | (gap >= 0.5 * variance - 1)):
+                here, top = (self._log_poisson(j, n * p) + self._log_poisson(n - j, n * q) for j in (k, mode))
+                under.set(level <= here - top)
+        return under.get()
+
+    def _inverted(self, mean: Real, log_first: Callable[[], Real], ratio: Callable[[Real], Real]) -> Real:
+        """Sample a count by inversion, given the log probability of 0, and the probability of k + 1 over that of k."""
+        left, k = self._workspace.local(self.uniform()), self._workspace.local(0)
+        with self._code.when(left.get() > 1 - mean):  # the probability of 0 is at least that
+            mass = self._workspace.local(exp(log_first()))
+            with self._code.loop() as loop:
+                following = mass.get() * ratio(k.get())
+                loop.leave_if((left.get() <= mass.get()) | ~(following > 1e-18))
+                left.add(-mass.get())
+                mass.set(following)
+                k.add(1)
         return k.get()
 
-    def _rejected(self, hat: tuple[Real, ...], most: Real | float, log_weight: Callable[[Real], Real]) -> Real:
+    def _rejected(self, hat: tuple[Real, ...], most: Real | float, is_under: Callable[[Real, Real], Mask]) -> Real:
         """Sample a count up to `most` by transformed rejection. `hat` holds the published constants of its envelope."""
         a, b, centre, scale, sure = hat
         count = self._workspace.local(0)
@@ -151,5 +222,5 @@ class RandomStream:
             count.set(k := floor((2 * a / edge + b) * u + centre))
             loop.repeat_if((k < 0) | (k > most))
             loop.leave_if((edge >= 0.07) & (v <= sure))
-            loop.leave_if(log(v * scale / (a / (edge * edge) + b)) <= log_weight(k))
+            loop.leave_if(is_under(k, v * scale / (a / (edge * edge) + b)))
         return count.get()

@@ -1,40 +1,37 @@
-"""Tau-leaping by the weak trapezoidal method (Anderson and Koyama 2012): two half steps of Poisson draws.
+"""Leaps: crowds move by binomial draws, while the events of small states come one by one.
 
-Plain tau-leaping has errors of first order in the step, and the midpoint rule mends only the mean. This is of second
-order in variances too. Counts never go negative, and totals are kept.
+1. `plan` forecasts the average counts over the leap, and shortens it until the rates there are near the present ones.
+2. The loop makes the exact events, which are those of the live channels, and the ends of stays of single people. Their
+   rates see the crowds at those averages, and follow every exact event.
+3. `land` works out the hazards at the averages, with the exact events in them, and moves the crowds.
 
-Events that touch a state of fewer than LARGE_COUNT people are rare, or critical: they are never leapt over, and each
-ends a leap, so fade-out is decided event by event. So are those that could change the condition of a pulse (see
-`clearance`). A leap also ends at each time of output, so a seed gives the same runs only for the same times.
+This is a midpoint rule, of second order in the means. Alone it would be of first order in the variances, since chance
+in one leap could not act on the hazards of the same leap. So each state's average is compared with its forecast, and
+the difference is owed to the next leap. A leap ends at each time of output, so a seed repeats only for the same times.
 """
 
-import math
-
-from pulsevax.engine.interface import SAME_TIME
+from pulsevax.engine.functions import floor
 from pulsevax.engine.staged import Int, Mask, Real
+from pulsevax.engine.stochastic.census import Census
 from pulsevax.engine.stochastic.clearance import Clearance
-from pulsevax.engine.stochastic.clocks import LARGE_COUNT, Clocks
+from pulsevax.engine.stochastic.clocks import Clocks
+from pulsevax.engine.stochastic.crowds import Crowds
 from pulsevax.engine.stochastic.draws import RandomStream
+from pulsevax.engine.stochastic.forecast import MOST_FORCED, Forecast
 from pulsevax.engine.stochastic.moves import LARGEST, Moves
 from pulsevax.engine.stochastic.process import Process
 from pulsevax.engine.stochastic.rates import Propensities
-from pulsevax.engine.stochastic.workspace import Buffer, Scalar, StochasticStatus, Workspace
-from pulsevax.model.expr import Apply, Expr, state_names, walk
+from pulsevax.engine.stochastic.window import SHORTEST
+from pulsevax.engine.stochastic.workspace import StochasticStatus, Workspace
+from pulsevax.model.expr import state_names
 
-TURNOVER = 0.05  # the most of a state that may enter it, or leave it, in one leap
-DRIFT = 0.15  # the most by which the change of state in one leap may change a rate
-HEADROOM = 1 + 2 * DRIFT  # rare events are proposed this much too often, and thinned at the rates after the leap
-WORTHWHILE = 6  # events in a leap; fewer are quicker one by one
-FEWEST_EVENTS = 10  # events in a leap, below which a channel is rare if it could overshoot zero or a level
-
-
-def _can_overshoot(rate: Expr) -> bool:
-    """Whether the rate can pass below zero, as K - S does if two events come where there was room for one."""
-    return any(isinstance(n, Apply) and n.op in ("-", "neg") and state_names(n) for n in walk([rate]))
+SAFETY, GROWTH, SHRINKAGE = 0.9, 2, 0.01  # a leap aims at this share of the limit, and changes by at most these factors
+MOST_HASTE = 1.5  # a shorter leap is paid more for each unit of time, up to this factor
+MOST_OWED = 0.25  # of a state's count
 
 
 class TauLeaping:
-    """Writes the code that chooses a leap (`plan`) and takes it (`leap`). The loop draws the rare events itself."""
+    """Writes the code that opens a leap (`plan`), notes its exact events, and ends it (`land`), at `end` or sooner."""
 
     def __init__(
         self,
@@ -44,148 +41,129 @@ class TauLeaping:
         rates: Propensities,
         moves: Moves,
         clocks: Clocks | None,
+        census: Census,
     ) -> None:
-        self._workspace, self._code, self._process = workspace, workspace.code, process
-        self._draws, self._rates, self._moves, self._clocks = draws, rates, moves, clocks
-        read = state_names(*process.rates, *process.conditions)
-        left = {c.source for c in process.channels} | {w.source for w in process.stays} | set(process.infected)
-        self._states = len(process.names)
-        self._watched = [float(name in read or i in left) for i, name in enumerate(process.names)] + [0.0]
-        self._may_overshoot = [float(_can_overshoot(rate)) for rate in process.rates] + [0.0]
-        self._gains, self._losses, self._ahead = (workspace.cells(self._states + 1) for _ in range(3))
-        self._rare, self._other = workspace.cells(rates.count), workspace.cells(rates.count)
-        self._expired = workspace.cells(len(process.stays))
-        self.rare_total = workspace.cell()
-        self._clearance = (
-            Clearance(workspace, process, rates, moves, clocks, self._small, DRIFT)
-            if state_names(*process.conditions)
-            else None
-        )
-        self._half = workspace.routine(self._write_half, 1)
+        self._workspace, self._code, self._rates = workspace, workspace.code, rates
+        self._clocks, self._census, self._states = clocks, census, len(process.names)
+        self._forecast = forecast = Forecast(workspace, process, rates, moves, clocks)
+        self._crowds = Crowds(workspace, draws, rates, moves, clocks, census, forecast)
+        self._clearance = Clearance(workspace, process, forecast, clocks) if state_names(*process.conditions) else None
+        self.end, self._open, self._began, self._wanted, self._last, self._events = (workspace.cell() for _ in range(6))
+        # For each state: what it is owed, and paid in this leap; the net number of exact moves, and their total time.
+        self._owed, self._paid, self._net, self._moment = (workspace.cells(self._states + 1) for _ in range(4))
+        self.plan, self.land = workspace.routine(self._write_plan, Real), workspace.routine(self._write_land)
 
-    def _small(self, i: Int) -> Mask:
-        """Whether state i has too few people to leap over. A counter that nothing reads or leaves never has."""
-        return (self._code.entry(Real, self._watched, i) > 0) & (self._workspace.x[i] < LARGE_COUNT)
+    def reset(self) -> None:
+        self._open.set(0)
+        self._wanted.set(self._workspace.until.get())
+        self._last.set(0)
+        with self._code.count(0, self._states + 1) as i:
+            self._owed[i] = self._crowds.arrivals[i] = 0
 
-    def rare_stay(self, s: Real) -> Mask:
-        """Whether the ends of stay s are rare events."""
-        assert self._clocks
-        return self._small(self._clocks.source(s).whole()) | self._small(self._clocks.target(s).whole())
+    def is_open(self) -> Mask:
+        return self._open.get() > 0
 
-    def plan(self, room: Real, tops: Buffer) -> Real:
-        """The length of the next leap, at most `room`; or 0 where single events do better.
+    def holds_back(self, target: Int) -> Mask:
+        """Whether somebody who enters this state now must wait in `join_crowd` for the leap to land."""
+        return self.is_open() & self._forecast.exact[target].equals(0)
 
-        It also marks the rare channels, and sets `rare_total` to a bound on their total rate, from the bounds in
-        `tops`.
-        """
-        workspace, code, clocks, x = self._workspace, self._code, self._clocks, self._workspace.x
-        h, busy, common, rare = workspace.local(room), workspace.local(0), workspace.local(0), workspace.local(0)
-        interruptions = workspace.local(0)
-        with code.count(0, self._states + 1) as i:
-            self._gains[i] = self._losses[i] = 0
-        with code.count(0, self._rates.count) as j:
-            source, target, _ = self._moves.ends(j)
-            self._losses[source] += self._rates.now[j]
-            self._gains[target] += self._rates.now[j]
-            busy.add(self._rates.now[j])
-        if clocks:
-            with clocks.each() as s, code.when(clocks.due(s) > 0):
-                rate = clocks.due(s) / (clocks.bin_end(s) - workspace.t.get())
-                self._losses[clocks.source(s)] += rate
-                self._gains[clocks.target(s)] += rate
-                busy.add(rate)
-                common.add(self.rare_stay(s).choose(0, rate))
-                interruptions.add(self.rare_stay(s).choose(rate, 0))
-        with code.count(0, self._states) as i:
-            with code.when((code.entry(Real, self._watched, i) > 0) & (x[i] >= LARGE_COUNT)):
-                h.set((TURNOVER * x[i] / self._gains[i].max(self._losses[i])).min(h.get()))
-            with code.when(x[i] > LARGEST):
-                workspace.status.set(StochasticStatus.HUGE)
-        h.set((busy.get() < math.inf).choose(h.get(), 0))  # no leap starts from a singular instant
-        with code.loop() as loop:
-            loop.leave_if(~(h.get() * busy.get() >= WORTHWHILE))
-            loop.leave_if(self._steady(h.get()))
-            h.set(0.5 * h.get())
-        near_level = self._keep_clear(self._clearance, h, busy.get()) if self._clearance else None
-        with code.count(0, self._rates.count) as j:
-            source, target, _ = self._moves.ends(j)
-            delicate = code.entry(Real, self._may_overshoot, j) > 0
-            if self._clearance and near_level is not None:
-                delicate |= near_level & self._clearance.touches(j)
-            too_few = delicate & (self._rates.now[j] * h.get() < FEWEST_EVENTS)
-            is_rare = self._small(source) | self._small(target) | too_few
-            self._rare[j] = is_rare.choose(1, 0)
-            rare.add(is_rare.choose(tops[j], 0))
-            common.add(is_rare.choose(0, self._rates.now[j]))
-        self.rare_total.set(HEADROOM * rare.get())
-        likely = h.get().min(1 / (rare.get() + interruptions.get()))
-        return (common.get() * likely >= WORTHWHILE).choose(h.get(), 0)
+    def join_crowd(self, target: Int) -> None:
+        self._crowds.arrivals[target] += 1
 
-    def _keep_clear(self, clearance: Clearance, h: Scalar, busy: Real) -> Mask:
-        """Shorten the leap until no condition can change in it, and return whether that needs slow channels to be rare.
+    def note(self, state: Int, change: float) -> None:
+        """Note an exact event's change in a state. If a small state has outgrown its forecast, the leap must end."""
+        t = self._workspace.t.get()
+        self._net[state] += change
+        self._moment[state] += change * (t - self._began.get())
+        self._events.add(1)
+        self._rates.stale.add(((abs(self._net[state]) > MOST_FORCED) & (state < self._states)).choose(1, 0))
 
-        Making them rare lets the rest of a large population leap while one slow count lingers at its level.
-        """
-        near_level = self._workspace.local(0)
-        with self._code.loop() as loop:
-            loop.leave_if(~(h.get() * busy >= WORTHWHILE))
-            loop.leave_if(clearance.is_clear(h.get(), 0))
-            with self._code.when(clear := clearance.is_clear(h.get(), FEWEST_EVENTS)):
-                near_level.set(1)
-                loop.leave_if(clear)
-            h.set(0.5 * h.get())
-        return near_level.get() > 0
-
-    def _steady(self, h: Real) -> Mask:
-        """Whether the rates are much the same in the state expected after h."""
+    def _write_plan(self, latest: Real) -> None:
+        """Open a leap that ends by `latest`. If that is now, none is opened."""
         workspace, code, rates, t = self._workspace, self._code, self._rates, self._workspace.t.get()
-        with code.count(0, self._states) as i:
-            self._ahead[i] = workspace.x[i] + self._small(i).choose(0, h * (self._gains[i] - self._losses[i]))
-        rates.fill(t, self._ahead.first, self._other.first)
-        faults = workspace.local(0)
-        with code.count(0, rates.count) as j:
-            faults.add((abs(self._other[j] - rates.now[j]) <= DRIFT * rates.now[j] + 1e-3 / h).choose(0, 1))
-        return faults.get().equals(0)
-
-    def leap(self, end: Real) -> None:
-        """Move the state on to the time `end`, by all events but the rare ones."""
-        workspace, code, rates = self._workspace, self._code, self._rates
+        limit = workspace.local(latest)
         if clocks := self._clocks:
             with clocks.each() as s:
-                self._expired[s] = self.rare_stay(s).choose(-math.inf, 0)
-        with code.count(0, rates.count) as j:
-            self._other[j] = rates.now[j]
-        self._half(0.5 * (workspace.t.get() + end))
-        rates.refresh()
-        with code.when(workspace.status.get().equals(StochasticStatus.RUNNING)):
-            with code.count(0, rates.count) as j:
-                self._other[j] = 2 * rates.now[j] - self._other[j]
-            self._half(end)
+                with code.when((workspace.x[clocks.sources[s]] < self._forecast.small) & (clocks.binned[s] > 0)):
+                    clocks.unbin(s)
+                limit.set(clocks.first_cohort(s).max(t).min(limit.get()))
+        self.end.set(t)
+        rates.silence()
+        with code.when(limit.get() > t):
+            rates.load()
+            if window := rates.window:
+                rates.fit_window()
+                limit.set(window.end.get().min(limit.get()))
+                # Just inside the leap, since a rate may switch at this instant, or be infinite as 1/sqrt(t) is at 0.
+                rates.time.set(t + 1e-3 * (limit.get() - t).min(self._wanted.get()))
+            rates.evaluate()
+            self._forecast.begin()
+            with code.when(workspace.status.get().equals(StochasticStatus.RUNNING)):
+                self._choose_length(limit.get())
+                self._open.set(1)
+                self._began.set(t)
+                self._events.set(0)
+                rates.rebuild()
 
-    def _write_half(self, end: Real) -> None:
-        """One half step, up to `end`, at the rates in `_other`."""
-        workspace, code, clocks = self._workspace, self._code, self._clocks
-        start = workspace.t.get()
-        middle = 0.5 * (start + end)
-        if clocks:  # those who leave are all drawn before any arrive, lest they pass through two stays at once
-            with clocks.each() as s, code.when(self._expired[s] >= 0):
-                self._expired[s] = self._draws.binomial(clocks.due(s), (end - start) / (clocks.bin_end(s) - start))
-                clocks.book(s, 0, -self._expired[s])
-                with code.loop() as loop:
-                    loop.leave_if(clocks.first(s) > end * (1 + SAME_TIME))
-                    clocks.pop(s)
-                    self._expired[s] += 1
-        workspace.t.set(end)
-        if clocks:
-            with clocks.each() as s, code.when(self._expired[s] > 0):
-                self._moves.expire(s, self._expired[s], middle)
-        with code.count(0, self._rates.count) as j, code.when(self._rare[j].equals(0)):
-            # A crowd is expected to lose a few of its members, so the cap all but never acts.
-            people = self._draws.poisson(self._other[j] * (end - start)).min(workspace.x[self._moves.ends(j)[0]])
-            with code.when(people > 0):
-                self._moves.event(j, people, middle)
+    def _choose_length(self, limit: Real) -> None:
+        """Set `end`, and leave the rates evaluated at the averages up to then."""
+        workspace, code, forecast, clearance = self._workspace, self._code, self._forecast, self._clearance
+        t, excess = workspace.t.get(), workspace.local(0)
+        shortest = SHORTEST * (t + 1e-3 * workspace.until.get())
+        with code.loop() as loop:
+            leaps = -floor((t - limit) / self._wanted.get().max(shortest))  # equal ones, to reach the limit
+            self.end.set((leaps > 1).choose(t + (limit - t) / leaps, limit))
+            h, forced = self.end.get() - t, self._wanted.get() <= shortest
+            excess.set(forecast.predict(h))
+            if clearance:
+                excess.set(clearance.after_predict(h).max(excess.get()))
+            with code.when((excess.get() <= 1) | forced):
+                forecast.classify(h)
+                self._look_ahead(h)
+                excess.set(forecast.drift(h).max(excess.get()))
+                if clearance:
+                    excess.set(clearance.after_classify().max(excess.get()))
+            passed, fitting = excess.get() <= 1, h * (SAFETY / excess.get()).max(SHRINKAGE)
+            self._wanted.set(
+                passed.choose(fitting.min(GROWTH * self._wanted.get()).min(workspace.until.get()), fitting)
+            )
+            loop.leave_if(passed | forced)
 
-    def keep_rare(self) -> None:
-        """Leave only the rates of rare events to be chosen from."""
-        with self._code.count(0, self._rates.count) as j:
-            self._rates.now[j] *= self._rare[j]
+    def _look_ahead(self, h: Real) -> None:
+        """Evaluate the rates at the middle of the leap, with the crowds at their averages."""
+        workspace, rates, forecast = self._workspace, self._rates, self._forecast
+        share = (self._last.get() / h).min(MOST_HASTE)
+        with self._code.count(0, self._states) as i:
+            x, crowded = workspace.x[i], forecast.exact[i].equals(0)
+            forecast.shifts[i] = shift = crowded.choose(forecast.shifts[i].max(-abs(x)), 0)
+            most = MOST_OWED * (x + shift).max(0)
+            self._paid[i] = paid = crowded.choose((share * self._owed[i]).min(most).max(-most), 0)
+            rates.counts[i], self._crowds.starts[i] = x + shift + paid, x
+            self._net[i] = self._moment[i] = 0
+        rates.time.set(workspace.t.get() + 0.5 * h)
+        rates.evaluate()
+
+    def _write_land(self) -> None:
+        """End the leap at the present time, if one is open."""
+        workspace, code, rates, crowds = self._workspace, self._code, self._rates, self._crowds
+        began, h = self._began.get(), workspace.t.get() - self._began.get()
+        with code.when(self.is_open()):
+            self._open.set(0)
+            with code.when((h > 0) & ((self._events.get() > 0) | (workspace.t.get() < self.end.get()))):
+                share, per_time = h / (self.end.get() - began), 1 / h
+                with code.count(0, self._states) as i:
+                    moved = share * self._forecast.shifts[i] + self._net[i] - self._moment[i] * per_time
+                    rates.counts[i] = (crowds.starts[i] + moved + self._paid[i]).max(crowds.starts[i].min(0))
+                    self._forecast.ramps[i] *= share * share
+                rates.time.set(began + 0.5 * h)
+                rates.evaluate()
+            crowds.move(began, h)
+            largest = workspace.local(0)
+            with code.count(0, self._states) as i:
+                owed = crowds.averages[i] - rates.counts[i] + self._paid[i]
+                self._owed[i] = self._forecast.exact[i].equals(0).choose(owed, 0)
+                largest.set(workspace.x[i].max(largest.get()))
+            self._last.set(h)
+            self._census.recount()
+            with code.when(largest.get() > LARGEST):
+                workspace.status.set(StochasticStatus.HUGE)

@@ -1,17 +1,21 @@
 """A model read as a process of whole people: events, stays and pulses between numbered states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pulsevax.engine.stochastic.sums import NamedSums
 from pulsevax.errors import InputError, Place
-from pulsevax.model.algebra import apply, div, sub, total
+from pulsevax.model.algebra import apply, div, mul, sub
 from pulsevax.model.definition import Assignment, Definition, Flow, Pulse, Stay, When
 from pulsevax.model.dwell_times.moves import carried_moves
-from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ZERO, Apply, Expr, Kernel, State, fold, state_names
+from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Kernel, Param, State, fold, state_names
+from pulsevax.numerics.arrays import Floats
+
+SIZES = np.logspace(0, 10, 21)  # of the counts at which two amounts are compared
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class TimedStay:
+class ClockedStay:
     """A stay: each member of `source` has a clock, and moves to `target` when it runs out."""
 
     source: int
@@ -80,9 +84,26 @@ class Process:
     names: tuple[str, ...]
     people: frozenset[str]  # the states that hold whole numbers; pulses alone set the others, to any value
     infected: tuple[int, ...]
-    channels: tuple[Channel, ...]
-    stays: tuple[TimedStay, ...]
+    channels: tuple[Channel, ...]  # in the order of their sources
+    stays: tuple[ClockedStay, ...]
     pulses: tuple[StochasticPulse, ...]
+    sums: NamedSums  # over strata, which the formulas read by name
+
+    @cached_property
+    def hazards(self) -> list[Expr]:
+        """For each channel, its rate for each member of its source; or its whole rate, if that is the outside."""
+        return [_hazard(c.rate, c.flow.source) if c.flow.source else c.rate for c in self.channels]
+
+    @cached_property
+    def first_exits(self) -> list[int]:
+        """The channels out of state i, or of the outside, are those from entry i of this list up to the next entry."""
+        sources = [channel.source for channel in self.channels]
+        return list(np.searchsorted(sources, np.arange(len(self.names) + 2)).tolist())
+
+    def states_read(self, roots: Sequence[Expr]) -> list[bool]:
+        """For each state, and last for the outside, whether these formulas depend on it."""
+        read = self.sums.states_read(roots)
+        return [*(name in read for name in self.names), False]
 
     @property
     def rates(self) -> list[Expr]:
@@ -95,7 +116,9 @@ class Process:
 
 @lru_cache(maxsize=32)
 def process_of(definition: Definition) -> Process:
-    """The process of a flat definition that has no equations and no lags. An exponential stay becomes a channel."""
+    """The process of a definition that has no equations and no lags. An exponential stay becomes a channel."""
+    sums = NamedSums(definition)
+    definition = sums.flat
     names = tuple(state.name for state in definition.states)
     number: dict[str | None, int] = {name: i for i, name in enumerate((*names, None))}
     flows, stays = list(definition.flows), {}
@@ -107,22 +130,22 @@ def process_of(definition: Definition) -> Process:
             hint = "split the state in two as people enter it, with one stay each, or make one of them exponential"
             raise InputError("not-stochastic", f"{stay.source} has two stays", hint, stay.place)
         else:
-            stays[stay.source] = TimedStay(number[stay.source], number[stay.target], duration)
+            stays[stay.source] = ClockedStay(number[stay.source], number[stay.target], duration)
     pulsed = [action for pulse in definition.pulses for action in pulse.actions if isinstance(action, Flow)]
     moves: list[Flow | Stay] = [*flows, *pulsed, *definition.stays]
     people = frozenset(end for move in moves for end in (move.source, move.target) if end) | set(definition.infected)
     carried = {id(move.flow) for move in carried_moves(definition)}
+    rates = definition.expand_all([flow.amount for flow in flows])
     channels = [
-        Channel(number[f.source], number[f.target], len(names), definition.expand(f.amount), f, id(f) in carried)
-        for f in flows
+        Channel(number[f.source], number[f.target], len(names), rate, f, id(f) in carried)
+        for f, rate in zip(flows, rates, strict=True)
     ]
-    active = state_names(*(c.rate for c in channels)) | {move.source for move in moves} | set(definition.infected)
+    active = sums.states_read(rates) | {move.source for move in moves} | set(definition.infected)
     counters = {i for i, name in enumerate(names) if name not in active}
-    pulses = tuple(_pulse_of(definition, pulse, people, number, carried) for pulse in definition.pulses)
+    pulses = tuple(_pulse_of(sums, pulse, people, number, carried) for pulse in definition.pulses)
     infected = tuple(number[name] for name in definition.infected)
-    return Process(
-        names, people, infected, _with_counters(channels, counters, len(names)), tuple(stays.values()), pulses
-    )
+    channels = sorted(_with_counters(channels, counters, len(names)), key=lambda channel: channel.source)
+    return Process(names, people, infected, tuple(channels), tuple(stays.values()), pulses, sums)
 
 
 def _with_counters(channels: list[Channel], counters: set[int], outside: int) -> tuple[Channel, ...]:
@@ -138,29 +161,45 @@ def _with_counters(channels: list[Channel], counters: set[int], outside: int) ->
     return tuple(kept)
 
 
-def proportional(amount: Expr, name: str) -> bool:
-    """Whether the state is a factor of the amount."""
+def _without_factor(amount: Expr, name: str) -> Expr | None:
+    """The amount over a state that is a factor of it, or None if the state is not."""
+    state = State(name)
 
-    def visit(node: Expr, inner: list[bool]) -> bool:
-        match node:
-            case Apply("*"):
-                return any(inner)
-            case Apply("/" | "neg"):
-                return inner[0]
-            case Apply("+" | "-" | "if" | "min" | "max"):
-                return all(inner[-2:])
-        return node is State(name) or node is ZERO
+    def visit(node: Expr, inner: list[Expr | None]) -> Expr | None:
+        match node, inner:
+            case Apply("*" | "/" | "neg" as op, args), [Expr() as first, *_]:
+                return apply(op, first, *args[1:])
+            case Apply("*", args), [_, Expr() as second]:
+                return mul(args[0], second)
+            case Apply("+" | "-" | "if" | "min" | "max" as op, args), [*_, Expr() as first, Expr() as second]:
+                return apply(op, *args[:-2], first, second)
+        return ONE if node is state else ZERO if node is ZERO else None
 
     return fold([amount], visit)[0]
 
 
-def _same(a: Expr, b: Expr) -> bool:
-    """Whether two expressions agree at arbitrary values of their leaves, with counts of every size."""
-    formulas, sizes = Formulas([a, b]), np.logspace(0, 10, 21)
-    shares = np.random.default_rng(0).uniform(0.1, 0.9, (len(formulas.leaves), len(sizes)))
-    arbitrary = {n: x * sizes if isinstance(n, State) else x for n, x in zip(formulas.leaves, shares, strict=True)}
-    left, right = formulas(arbitrary.__getitem__)
-    return bool((np.abs(left - right) <= 1e-12 * (sizes + np.abs(left))).all())
+def proportional(amount: Expr, name: str) -> bool:
+    """Whether the state is a factor of the amount."""
+    return _without_factor(amount, name) is not None
+
+
+def _hazard(rate: Expr, source: str) -> Expr:
+    return _without_factor(rate, source) or div(rate, apply("max", State(source), 1))
+
+
+def _samples(sums: NamedSums, amounts: Sequence[Expr]) -> Mapping[Expr, Floats]:
+    """Each amount at arbitrary values of the parameters and the time, with counts of every size."""
+    draw, definition = np.random.default_rng(0).uniform, sums.flat
+    values: dict[Expr, Floats | float] = {Param(p.name): draw(0.1, 0.9) for p in definition.parameters}
+    values |= {State(state.name): draw(0.1, 0.9, len(SIZES)) * SIZES for state in definition.states}
+    values[TIME] = draw(0.1, 0.9, len(SIZES))
+    return dict(zip(amounts, sums.evaluate(amounts, values, len(SIZES)), strict=True))
+
+
+def _same(wanted: Floats | float, samples: Floats) -> NDArray[np.bool_]:
+    """Whether these samples of an amount, or each row of them, agree with the wanted ones."""
+    with np.errstate(all="ignore"):
+        return np.asarray((np.abs(samples - wanted) <= 1e-12 * (SIZES + np.abs(samples))).all(axis=-1))
 
 
 def _change(action: Assignment) -> Expr:
@@ -171,19 +210,20 @@ def _change(action: Assignment) -> Expr:
 
 
 def _pulse_of(
-    definition: Definition, pulse: Pulse, people: frozenset[str], number: dict[str | None, int], carried: set[int]
+    sums: NamedSums, pulse: Pulse, people: frozenset[str], number: dict[str | None, int], carried: set[int]
 ) -> StochasticPulse:
     """Read a pulse as moves of people, shares first, and updates of the other states.
 
     `carried` holds the identities of the flows through which a stay goes on.
     """
+    definition = sums.flat
     flows = [
         replace(a, amount=definition.expand(a.amount), continuing=id(a) in carried)
         for a in pulse.actions
         if isinstance(a, Flow)
     ]
     assigned = [replace(a, value=definition.expand(a.value)) for a in pulse.actions if isinstance(a, Assignment)]
-    flows += _as_flows([a for a in assigned if a.state in people], pulse)
+    flows += _as_flows(sums, [a for a in assigned if a.state in people], pulse)
     moves = []
     for flow in flows:
         amount, share, cap = flow.amount, None, None
@@ -196,26 +236,31 @@ def _pulse_of(
         moves.append(PulseMove(number[flow.source], number[flow.target], amount, share, cap, bool(flow.continuing)))
     moves.sort(key=lambda move: move.share is None)
     updates = []
-    for action in (a for a in assigned if a.state not in people):
-        counted = (k for k, m in enumerate(moves) if state_names(m.amount) and _same(m.amount, _change(action)))
-        updates.append(PulseUpdate(number[action.state], action, next(counted, None)))
+    if tallies := [action for action in assigned if action.state not in people]:
+        samples = _samples(sums, [*(move.amount for move in moves), *map(_change, tallies)])
+        drawn = [k for k, move in enumerate(moves) if state_names(move.amount)]
+        amounts = np.reshape([samples[moves[k].amount] for k in drawn], (-1, len(SIZES)))
+        for action in tallies:
+            counted = (drawn[k] for k in np.flatnonzero(_same(samples[_change(action)], amounts)))
+            updates.append(PulseUpdate(number[action.state], action, next(counted, None)))
     trigger = pulse.trigger.mapped(definition.expand) if isinstance(pulse.trigger, When) else None
     return StochasticPulse(pulse.name, trigger, tuple(moves), tuple(updates), pulse.place)
 
 
-def _as_flows(assigned: Sequence[Assignment], pulse: Pulse) -> Iterator[Flow]:
+def _as_flows(sums: NamedSums, assigned: Sequence[Assignment], pulse: Pulse) -> Iterator[Flow]:
     """Where one state gains what another loses, as in `S -= p*S` with `R += p*S`, the same people move."""
     changes = [(action, _change(action)) for action in assigned]
-    alone = []
+    samples, alone = _samples(sums, [change for _, change in changes]) if changes else {}, []
     while changes:
         action, change = changes.pop(0)
-        partner = next((c for c in changes if c[0].state != action.state and _same(sub(0, change), c[1])), None)
-        if partner is None or _same(change, ZERO):
+        opposite = _same(-samples[change], np.reshape([samples[other] for _, other in changes], (-1, len(SIZES))))
+        partner = next((changes[k] for k in np.flatnonzero(opposite) if changes[k][0].state != action.state), None)
+        if partner is None or _same(0, samples[change]):
             alone.append((action, change))
         else:
             changes.remove(partner)
             yield from _either_way(action, partner[0].state, change)
-    if len({a.state for a, _ in alone}) > 2 and _same(total(change for _, change in alone), ZERO):
+    if len({a.state for a, _ in alone}) > 2 and _same(0, np.sum([samples[change] for _, change in alone], axis=0)):
         givers = [a.state for a, change in alone if proportional(change, a.state)]
         source = (givers or [alone[0][0].state])[0]
         target = next(a.state for a, _ in alone if a.state != source)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -11,17 +11,19 @@ import numpy as np
 
 from pulsevax.engine import machine
 from pulsevax.engine.job import MOST_BYTES, next_budget
-from pulsevax.engine.stochastic.clocks import BINS, BINS_IN_MEAN, TAIL, TAIL_STEP
 from pulsevax.engine.stochastic.loop import REPORT, Simulator
 from pulsevax.engine.stochastic.process import Process
 from pulsevax.engine.stochastic.workspace import POINTERS, StochasticStatus
 from pulsevax.model.evaluate import constants
-from pulsevax.model.expr import ZERO, Expr, Kernel
+from pulsevax.model.expr import Expr
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.cancellation import check_cancelled
 
 THOROUGH_BELOW = 250_000  # characters of code; beyond that, optimising takes seconds and gains little
-FIRST_CAPACITY = 2**16  # clocks in each heap; a run that fills one starts again with four times as many
+FIRST_CLOCKS, LEAST_CAPACITY = (
+    2**17,
+    2**8,
+)  # in all the heaps, and in each; a run that fills one starts again with four times as many
 FIRST_BUDGET = 20_000.0  # events in the first call, about a millisecond's worth; later calls are sized by the clock
 
 
@@ -31,7 +33,8 @@ class StochasticProgram:
     def __init__(self, process: Process, leaping: bool) -> None:
         workspace = Simulator(process, leaping).workspace
         self.process, self.leaping = process, leaping
-        self.size, self.slots, self.needs = workspace.size, workspace.slots, list(workspace.inputs)
+        self.size, self.slots, self.needs = workspace.size, workspace.slots, workspace.inputs
+        self.tables, self.table_size = workspace.tables, workspace.table_size
         text = str(workspace.code)
         self.advance = machine.load(text, "advance", len(POINTERS), thorough=len(text) < THOROUGH_BELOW)
 
@@ -53,55 +56,43 @@ class Trial:
     first_time: float = 0
     stops_early: bool = False  # at fade-out
     outbreak: float = math.inf  # the number of cases at which a run stops
+    labels: Sequence[Sequence[int]] = ()  # for each label whose own fade-out is wanted, its infected states
+
+    @property
+    def report_size(self) -> int:
+        """The numbers in a run's row of results."""
+        return len(REPORT) + 2 * len(self.labels)
+
+
+class ProgramInputs:
+    """What a program reads and never changes, at some values of the parameters."""
+
+    def __init__(self, program: StochasticProgram, values: Mapping[Expr, float]) -> None:
+        values, self.program = program.process.sums.parameters(values), program
+        self.constants = np.array([*constants(program.needs, values), 0.0])
+        self.tables = np.zeros(program.table_size + 1, dtype=np.int64)
+        for first, make in program.tables:
+            numbers = make(values)
+            self.tables[first : first + len(numbers)] = numbers.view(np.int64)
 
 
 class PreparedTrial:
     """A program with a trial's numbers worked out, for any number of jobs to share."""
 
-    def __init__(self, program: StochasticProgram, trial: Trial, seed: int, most_events: float) -> None:
-        self.program, self.trial = program, trial
-        self.inputs = np.array([*constants(program.needs, trial.values), 0.0])
+    def __init__(self, inputs: ProgramInputs, trial: Trial, seed: int, most_events: float) -> None:
+        self.program, self.trial = program, _ = inputs.program, trial
+        self.inputs, self.tables = inputs.constants, inputs.tables
         self.times, self.agenda = np.append(trial.times, np.inf), np.append(trial.agenda, [np.inf, 0])
         self.work = work = np.zeros(program.size)
         work.view(np.uint64)[program.slots["key"]] = np.random.SeedSequence(seed).generate_state(1, np.uint64)
         given: dict[str, Any] = {"start": trial.start, "until": trial.until, "times": len(trial.times)}
         given |= {"first time": trial.first_time, "stops early": trial.stops_early, "outbreak": trial.outbreak}
         given["most events"] = most_events
-        if stays := program.process.stays:
-            durations = [stay.duration for stay in stays]
-            pairs = [constants(d.args if isinstance(d, Kernel) else [d, ZERO], trial.values) for d in durations]
-            given["arguments"] = np.ravel(pairs)
-            if program.leaping:
-                widths, tables = zip(
-                    *(_calendar_table(d, *p) for d, p in zip(durations, pairs, strict=True)), strict=True
-                )
-                given |= {"bin widths": widths, "tables": np.ravel(tables)}
+        given["label count"] = len(trial.labels)
         for name, value in given.items():
             work[program.slots[name]] = value
-
-
-def _calendar_table(duration: Expr, a: float, b: float) -> tuple[float, Floats]:
-    """The width of a stay's bins, and its table: the survival at the edges of the bins, then ages in its tail."""
-    from scipy import special
-
-    family = duration.family if isinstance(duration, Kernel) else "fixed"
-    mean = {"gamma": b, "uniform": (a + b) / 2}.get(family, a) if family != "weibull" else b * special.gamma(1 + 1 / a)
-    ages = np.arange(BINS - 1) * mean / BINS_IN_MEAN
-    rarer, tail = np.exp(-TAIL_STEP * np.arange(TAIL)), np.zeros(TAIL)
-    with np.errstate(all="ignore"):
-        if family == "gamma":
-            survival = special.gammaincc(a, ages * a / b)
-            tail = special.gammainccinv(a, survival[-1] * rarer) * b / a
-        elif family == "weibull":
-            survival = np.exp(-((ages / b) ** a))
-            tail = b * (-np.log(survival[-1] * rarer)) ** (1 / a)
-        elif family == "lognormal":
-            sigma = math.sqrt(math.log1p((b / a) ** 2))
-            survival = special.ndtr(-np.log(ages / a) / sigma - sigma / 2)
-            tail = a * np.exp(-sigma * (special.ndtri(survival[-1] * rarer) + sigma / 2))
-        else:
-            survival = ((b - ages) / (b - a)).clip(0, 1) if family == "uniform" else (ages < a) * 1.0
-    return mean / BINS_IN_MEAN, np.append(survival, np.where(np.isfinite(tail), tail, ages[-1]))
+        for label, states in enumerate(trial.labels, 1):
+            work[program.slots["labels"]][list(states)] = label
 
 
 class StochasticJob:
@@ -109,7 +100,7 @@ class StochasticJob:
 
     def __init__(self, setup: PreparedTrial, stream: int, rows: Floats, results: Floats) -> None:
         self.setup, self._rows, self._results = setup, rows, results
-        assert results.shape[1] == len(REPORT)
+        assert results.shape[1] == setup.trial.report_size
         self._work = setup.work.copy()
         self.cells("stream")[0], self.cells("runs")[0] = stream, len(results)
 
@@ -120,14 +111,23 @@ class StochasticJob:
     def finish(self) -> StochasticStatus:
         """Do the runs. Returns IDLE once all have ended, or else the failure at which they stopped."""
         setup, stays = self.setup, len(self.setup.program.process.stays)
-        capacity, budget = FIRST_CAPACITY, FIRST_BUDGET
+        capacity, budget = max(FIRST_CLOCKS // max(stays, 1), LEAST_CAPACITY), FIRST_BUDGET
         heaps = np.empty(stays * capacity + 1)
         while True:
             check_cancelled()
             self.cells("budget")[0] = budget
             if stays:
                 self.cells("capacity")[0] = capacity
-            arrays = (self._work, setup.inputs, setup.times, setup.agenda, self._rows, self._results, heaps)
+            arrays = (
+                self._work,
+                setup.inputs,
+                setup.tables,
+                setup.times,
+                setup.agenda,
+                self._rows,
+                self._results,
+                heaps,
+            )
             began = time.perf_counter()
             setup.program.advance(*(array.ctypes.data for array in arrays))
             budget = next_budget(budget, began)

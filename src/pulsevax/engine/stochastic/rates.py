@@ -1,173 +1,235 @@
-"""The rates of events: at an instant, and bounded over a window of time for thinning."""
+"""The rates of events: working them out, keeping them up to date event by event, and choosing among them."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import reduce
 
-from pulsevax.engine.functions import STAGED, containing, series_at
-from pulsevax.engine.powers import as_products
-from pulsevax.engine.staged import Mask, Real
-from pulsevax.engine.stochastic.process import Process, proportional
+from pulsevax.engine.staged import Int, Local, Mask, Real
+from pulsevax.engine.stochastic.follower import Follower
+from pulsevax.engine.stochastic.graph import FormulaGraph
+from pulsevax.engine.stochastic.process import Process
+from pulsevax.engine.stochastic.window import TimeWindow
 from pulsevax.engine.stochastic.workspace import Buffer, StochasticStatus, Workspace
-from pulsevax.model.algebra import apply
-from pulsevax.model.arrays import Series
-from pulsevax.model.clock import of_time_alone, read_clock
-from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import TIME, Expr, State, Time, fold, walk
-from pulsevax.model.intervals import Extent, Interval, enclose
+from pulsevax.model.expr import TIME, Expr, State
 
 ROUNDING = 1e-9  # a rate that is negative by less than this share of all rates is zero
-FEW = 12  # channels; so few are copied into the loop, and chosen among without a branch
-NEGLIGIBLE = 0.05  # events in a window; bounds on a rate that differ by fewer are tight enough
-SHORTEST = 1e-13  # of the time: the narrowest window, a few hundred roundings
-WINDOWS_IN_SEASON = 8  # at the least; a wider window would only be halved again
-Range = tuple[Real, Real]  # the least and the greatest that a value can be
+# How far a rate may vary with t in a window: by a share of itself, or by a number of events. For exact events that is
+# a matter of speed. A leap takes the rate at its middle, so there it is one of accuracy.
+EXACT_SLACK, EXACT_NEGLIGIBLE = 0.1, 0.05
+LEAP_SLACK, LEAP_NEGLIGIBLE = 0.05, 0.002
+LEAP_LAZINESS = 0.02  # within a leap, the share by which a sum over strata moves before the rates that read it follow
+TRUSTED_LEAPS = 8  # for which a window is not tested again, if it passed by the share alone
+LEAST_RENEWAL = 4096  # events between refreshes, which shed the rounding of sums; more in a model with more channels
+
+
+def state_cells(process: Process, counts: Buffer) -> dict[Expr, int]:
+    """Where formulas find each state, if they are to read these counts."""
+    return {State(name): counts.slot + i for i, name in enumerate(process.names)}
 
 
 class Propensities:
-    """Writes the code that works out the rate, or propensity, of every channel, and chooses among them.
+    """Writes the code that works out the rate, or propensity, of every channel, and chooses among the `live` ones.
 
-    `now` holds the rates last worked out. All are worked out again at each event, at a cost in proportion to the model.
+    A rate is a hazard times the count of the source. Both are read from `counts`, which the caller sets: a leap puts
+    its averages there. The rates are the leaves of a tree of sums. After an event only the affected ones are worked out
+    again, so it costs about the logarithm of the model's size, and a step for each rate that it changes.
+
+    If rates depend on t, they are within bounds until the end of the `window`. In an exact run `hazards` then holds the
+    upper bounds, against which events are thinned (Lewis and Shedler 1979).
     """
 
-    def __init__(self, workspace: Workspace, process: Process, inline: bool) -> None:
-        self._workspace, self._process = workspace, process
-        self._position = {name: i for i, name in enumerate(process.names)}
-        self.count = len(process.channels)
-        self.now = workspace.cells(self.count)
-        self._blocked, self._lowest = workspace.cells(self.count, "blocked"), workspace.cell()
-        self.fill = workspace.routine(self._fill, 3, inline=inline and self.count <= FEW)
+    def __init__(self, workspace: Workspace, process: Process, leaping: bool) -> None:
+        self._workspace, self._code, self._leaping = workspace, workspace.code, leaping
+        self.count, self._states = count, states = len(process.channels), len(process.names)
+        self.sources = workspace.table([channel.source for channel in process.channels])
+        self.first_exits = workspace.table(process.first_exits)
+        self.counts, self.time, self.stale = workspace.cells(states + 1), workspace.cell(), workspace.cell()
+        self.live, self._blocked = workspace.cells(count), workspace.cells(count, "blocked")
+        self.trusted = workspace.cell()
+        self._leaves = 1 << max(count - 1, 1).bit_length()
+        self._tree, self._lowest, self._age = workspace.cells(2 * self._leaves), workspace.cell(), workspace.cell()
+        self._changed, self._listed = workspace.integers(count + 1), workspace.cells(count)  # the first is their number
+        hazards, sums, cells = process.hazards, process.sums, state_cells(process, self.counts) | {TIME: self.time.slot}
+        self.window = TimeWindow(workspace, sums, hazards) if sums.reads_time(hazards) else None
+        roots, bounds = hazards, self.window.bounds if self.window else []
+        timed = [j for j, (lo, hi) in enumerate(bounds) if lo is not hi]
+        if self.window:
+            cells |= self.window.cells
+            self._timed, self._timed_count = workspace.table(timed), len(timed)
+            lows = [bounds[j].lo for j in timed]
+            if leaping:
+                self._bounds = FormulaGraph(workspace, sums, [*lows, *(bounds[j].hi for j in timed)], cells)
+            else:
+                roots = [*(hi for _, hi in bounds), *lows, *(hazards[j] for j in timed)]
+                place = {j: k for k, j in enumerate(timed)}
+                self._timed_place = workspace.table([place.get(j, -1) for j in range(count)])
+        self._graph = FormulaGraph(workspace, sums, roots, cells, count)
+        self.hazards, self.evaluate = self._graph.values, self._graph.refresh
+        self._follower = Follower(
+            workspace, self._graph, self.counts, states, LEAP_LAZINESS if leaping else 0, self._list
+        )
+        self.rebuild = workspace.routine(self._write_rebuild)
+        self.shift, self.settle = workspace.routine(self._write_shift, Int, Real), workspace.routine(self._write_settle)
 
-    def values(self, roots: Sequence[Expr], t: Real, x: Buffer, given: Mapping[Expr, Real] | None = None) -> list[Real]:
-        """These expressions at time t and in the state x. `given` has the values of any other leaves that vary."""
-        roots, leaves = fold(roots, as_products), {TIME: t, **(given or {})}
-        varying = containing(roots, lambda node: isinstance(node, State | Time))
+    def total(self) -> Real:
+        """The sum of the rates of the live channels."""
+        return self._tree[1]
 
-        def leaf(node: Expr) -> Real:
-            if isinstance(node, State):
-                return x[self._position[node.name]]
-            return leaves[node] if node in leaves else self._workspace.constant(node)
+    def load(self) -> None:
+        """Let the rates read the present state and time."""
+        with self._code.count(0, self._states) as i:
+            self.counts[i] = self._workspace.x[i]
+        self.counts[self._states] = 1
+        self.time.set(self._workspace.t.get())
 
-        formulas = Formulas(roots, lambda node: node not in varying)
-        return formulas.over({**STAGED, Series: series_at}, self._workspace.code.real, leaf)
+    def fit_window(self) -> None:
+        """Find a window in which the rates at the present `counts` vary little."""
+        if window := self.window:
+            self.trusted.add(-1)
+            with self._code.when((self.trusted.get() < 0) | (self._workspace.t.get() >= window.end.get())):
+                window.fit(self._window_is_tight)
 
-    def bounds(self, roots: Sequence[Expr], known: Mapping[Expr, Range]) -> list[Range]:
-        """The range of each expression, given those of the `known` nodes. Any other state is as it is now."""
-        extents = {node: Interval(Extent(node, "lo"), Extent(node, "hi")) for node in known}
-        given = {leaf: end for node, ends in known.items() for leaf, end in zip(extents[node], ends, strict=True)}
-        formulas = [end for interval in enclose(roots, extents) for end in interval]
-        ends = self.values(formulas, self._workspace.t.get(), self._workspace.x, given)
-        return list(zip(ends[::2], ends[1::2], strict=True))
+    def _is_tight(self, j: Int, low: Real, top: Real) -> Mask:
+        assert self.window
+        slack, negligible = (LEAP_SLACK, LEAP_NEGLIGIBLE) if self._leaping else (EXACT_SLACK, EXACT_NEGLIGIBLE)
+        people = self.counts[self.sources[j]]
+        if self._leaping:  # people may reach an empty source within the leap
+            people = people.max(1)
+        close = (top - low - slack * abs(top)) * people <= negligible / self.window.width.get()
+        return (
+            (close & (top < math.inf)) | (self.counts[self.sources[j]].equals(0) & ~(top < math.inf)) | people.equals(0)
+        )
 
-    def _fill(self, t: Real, state: Real, target: Real) -> Real:
-        """Write the rates in the state at one place in memory to another place, and return their sum."""
-        x, out = (Buffer(self._workspace.code, "work", first) for first in (state, target))
-        rates = self.values(self._process.rates, t, x)
-        for j, (channel, rate) in enumerate(zip(self._process.channels, rates, strict=True)):
-            if channel.flow.source and not proportional(channel.rate, channel.flow.source):
-                self._blocked[j] = ((rate > 0) & x[channel.source].equals(0)).choose(1, self._blocked[j])
-        return self.keep(self.possible(rates, x), out)
+    def _window_is_tight(self) -> Mask:
+        tight = Local(self._code.constant(Mask, 1))
+        (self._bounds if self._leaping else self._graph).refresh()
+        self.trusted.set(TRUSTED_LEAPS if self._leaping else 0)
+        with self._code.count(0, self._timed_count) as k:
+            j = self._timed[k]
+            if self._leaping:
+                low, top = self._bounds.values[k], self._bounds.values[k + self._timed_count]
+                self.trusted.set((top - low < LEAP_SLACK * top).choose(self.trusted.get(), 0))
+            else:
+                low, top = self._graph.compute(k + self.count), self.hazards[j]
+            tight.set(tight.get() & self._is_tight(j, low, top))
+        return tight.get()
 
-    def possible(self, rates: Sequence[Real], x: Buffer) -> list[Real]:
-        """The rates, with 0 for a channel whose source is empty, where its formula is often 0/0."""
-        pairs = zip(self._process.channels, rates, strict=True)
-        return [(x[channel.source] > 0).choose(rate, 0) if channel.flow.source else rate for channel, rate in pairs]
+    def renew(self) -> None:
+        """In an exact run, work out and check every rate in the present state."""
+        self.load()
+        self.fit_window() if self.window else self.evaluate()
+        self.rebuild()
+        if window := self.window:
+            with self._code.when(~(self.total() < math.inf)):  # a singular instant, as 0 in 1/sqrt(t), lasts no time
+                window.start.set(window.end.get())
+                self.evaluate()
+                self.rebuild()
+        self.check(self.total(), self._lowest.get())
 
-    def keep(self, rates: Sequence[Real], out: Buffer) -> Real:
-        """Store the rates, with 0 for any that is negative, and return their sum. `check` judges the negative ones."""
-        total = lowest = self._workspace.code.real(0)
-        for j, rate in enumerate(rates):
-            out[j] = kept = (rate < 0).choose(0, rate)
-            total, lowest = total + kept if j else kept, rate.min(lowest)
-        self._lowest.set(lowest)
-        return total
-
-    def check(self, total: Real) -> Real:
-        """Fail the run unless the rates last written, which have this sum, are numbers from 0 on."""
+    def check(self, total: Real, lowest: Real) -> None:
+        """Fail the run unless rates that have this sum, and this least value, are numbers from 0 on."""
         workspace = self._workspace
-        with workspace.code.when(~(total < math.inf) | (self._lowest.get() < 0)):
-            harmless = self._lowest.get() > -ROUNDING * (total + 1 / workspace.until.get())
-            workspace.status.set(
-                (harmless & (total < math.inf)).choose(workspace.status.get(), StochasticStatus.BAD_RATE)
-            )
-        return total
+        with self._code.when(~((total < math.inf) & (lowest > -ROUNDING * (total + 1 / workspace.until.get())))):
+            workspace.status.set(StochasticStatus.BAD_RATE)
 
-    def refresh(self) -> Real:
-        """Work out and check the rates in the present state, and return their sum."""
-        return self.check(self.fill(self._workspace.t.get(), self._workspace.x.first, self.now.first))
+    def rate(self, j: Int, people: Real) -> Real:
+        """The rate of a channel whose source holds so many. With nobody there it is 0, though its formula be 0/0."""
+        with self._code.when(people.equals(0)):
+            self._blocked[j] = (self.hazards[j] > 0).choose(1, self._blocked[j])
+        return (people > 0).choose(self.hazards[j] * people, 0)
 
-    def choose(self, level: Real) -> Real:
-        """The channel at which the running sum of the rates passes `level`; or `count`, which does nothing."""
-        workspace = self._workspace
-        chosen, running = workspace.local(0), workspace.local(0)
-        if self.count <= FEW:
-            for j in range(self.count):
-                running.add(self.now[j])
-                chosen.add((running.get() <= level).choose(1, 0))
-            return chosen.get()
-        with workspace.code.loop() as loop:
-            loop.leave_if(chosen.get() >= self.count)
-            running.add(self.now[chosen.get()])
-            loop.leave_if(running.get() > level)
-            chosen.add(1)
-        return chosen.get()
+    def _set_leaf(self, j: Int) -> None:
+        rate = self.rate(j, self.counts[self.sources[j]])
+        if self._leaping:
+            rate = (self.live[j] > 0).choose(rate, 0)
+        self._lowest.set(rate.min(self._lowest.get()))
+        self._tree[j + self._leaves] = (rate < 0).choose(0, rate)
 
+    def _add_up(self, first: Int | int, last: Int | int) -> None:
+        """Work out the sums in the tree above the channels from `first` to `last`."""
+        code, tree = self._code, self._tree
+        left, right = (Local(code.integer(end) + self._leaves) for end in (first, last))
+        with code.count(0, self._leaves.bit_length() - 1):
+            left.set(left.get() >> 1)
+            right.set(right.get() >> 1)
+            with code.count(left.get(), right.get() + 1) as k:
+                tree[k] = tree[2 * k] + tree[2 * k + 1]
 
-class ThinningWindow:
-    """Bounds on rates that depend on t, against which events are thinned (Lewis and Shedler 1979).
+    def _write_rebuild(self) -> None:
+        """Fill the tree from the hazards as they were last evaluated."""
+        for cell in (self._lowest, self._age, self.stale):
+            cell.set(0)
+        with self._code.count(0, self.count) as j:
+            self._set_leaf(j)
+        self._add_up(0, max(self.count - 1, 0))
+        self._follower.begin()
 
-    The window is a stretch of time from now to `end`, in which each rate stays close below its bound in `tops`, and no
-    condition turns by time alone. The bounds come from interval arithmetic. The window is halved until they are within
-    the share `slack` of the rates, and doubles when it ends. So it closes in on any switch, with no need to know when
-    that comes, and cannot step over a surge however brief.
-    """
+    def silence(self) -> None:
+        """In the place of `rebuild`, where no channel is live."""
+        self._tree[1] = 0
 
-    def __init__(self, workspace: Workspace, process: Process, rates: Propensities, slack: float) -> None:
-        self._workspace, self._rates, self._slack = workspace, rates, slack
-        self._roots = process.rates + [apply("!=", test, 0) for test in process.conditions]
-        self._periods = read_clock(process.rates).periods
-        alone = set(of_time_alone(self._roots))
-        self._time_terms = [node for node in walk(self._roots, alone.__contains__) if node in alone]
-        self._intervals = workspace.cells(2 * len(self._time_terms))
-        self.end, self._width, self.tops = workspace.cell(), workspace.cell(), workspace.cells(rates.count)
-        self._open = workspace.routine(self._write_open, 1)
+    def _list(self, j: Int) -> None:
+        """Note that a channel's rate has changed."""
+        with self._code.when(
+            self._listed[j].equals(0) & (self.live[j] > 0) if self._leaping else self._listed[j].equals(0)
+        ):
+            self._listed[j] = 1
+            self._changed[0] += 1
+            self._changed[self._changed[0]] = j
 
-    def reset(self) -> None:
-        self.end.set(-math.inf)
-        self._width.set(self._workspace.until.get())
+    def _write_shift(self, state: Int, change: Real) -> None:
+        """Change one of the `counts`. The rates follow at the next `settle`."""
+        with self._code.when(state < self._states):
+            self.counts[state] += change
+            self._follower.note(state)
+            with self._code.count(self.first_exits[state], self.first_exits[state + 1]) as j:
+                self._list(j)
 
-    def _write_open(self, width: Real) -> None:
-        """Open a window of this width, and bound the terms in t alone, which no event within it can change."""
-        t = self._workspace.t.get()
-        self._width.set(width)
-        self.end.set(t + width)
-        for k, bounds in enumerate(self._rates.bounds(self._time_terms, {TIME: (t, t + width)})):
-            self._intervals[2 * k], self._intervals[2 * k + 1] = bounds
+    def _write_settle(self) -> None:
+        """Bring the rates up to date. If anything is amiss, or they are due to be renewed, they become `stale`."""
+        code, tree, check = self._code, self._tree, self._follower.settle()
+        count, depth = self._changed[0], self._leaves.bit_length() - 1
+        first, last = self._workspace.local(self.count), self._workspace.local(0)
+        self._lowest.set(0)
+        with code.count(1, count + 1) as k:
+            self._listed[j := self._changed[k]] = 0
+            self._set_leaf(j)
+            first.set(j.real().min(first.get()))
+            last.set(j.real().max(last.get()))
+        with code.when(crowded := (count > 4) & (last.get() - first.get() < count.real() * depth)):
+            self._add_up(first.get().whole(), last.get().whole())
+        with code.when(~crowded), code.count(1, count + 1) as k:
+            place = Local(self._changed[k] + self._leaves)
+            running = Local(tree[place.get()])
+            with code.count(0, depth):
+                parent = place.get() >> 1
+                running.set(running.get() + tree[4 * parent + 1 - place.get()])  # that is its sibling
+                tree[parent] = running.get()
+                place.set(parent)
+        self._changed[0] = code.integer(0)
+        self._age.add(1)
+        sound = (abs(self.total() + check) < math.inf) & (self._lowest.get() >= 0)
+        with code.when(~sound | (self._age.get() > max(LEAST_RENEWAL, self.count))):
+            self.stale.set(1)
 
-    def bound(self) -> Real:
-        """Write the bound of each rate in the present state, and return their sum."""
-        workspace, rates, code = self._workspace, self._rates, self._workspace.code
-        t, until, total = workspace.t.get(), workspace.until.get(), workspace.local(0)
-        narrowest = SHORTEST * (t + 1e-3 * until)
-        with code.when(t >= self.end.get()):
-            widest = reduce(
-                Real.min, [workspace.constant(period) / WINDOWS_IN_SEASON for period in self._periods], until
-            )
-            self._open((2 * self._width.get()).min(widest).max(narrowest))
-        with code.loop() as loop:
-            known = {
-                node: (self._intervals[2 * k], self._intervals[2 * k + 1]) for k, node in enumerate(self._time_terms)
-            }
-            intervals, width = rates.bounds(self._roots, known), self._width.get()
-            lows, tops = (
-                rates.possible([bounds[end] for bounds in intervals[: rates.count]], workspace.x) for end in (0, 1)
-            )
-            total.set(rates.keep(tops, self.tops))
-            allowed = NEGLIGIBLE / width
-            tight = [top - low <= self._slack * abs(top) + allowed for low, top in zip(lows, tops, strict=True)]
-            tight += [Real.equals(*bounds) for bounds in intervals[rates.count :]]
-            loop.leave_if(reduce(Mask.__and__, tight, total.get() < math.inf) | (width <= narrowest))
-            self._open(0.5 * width)
-        with code.when(~(total.get() < math.inf)):  # a singular instant, such as 0 in 1/sqrt(t), lasts no time
-            total.set(rates.fill(self.end.get(), workspace.x.first, self.tops.first))
-        return rates.check(total.get())
+    def choose(self, share: Real) -> Int:
+        """The channel at which the running sum of the rates passes this share of their total. Its rate is above 0."""
+        place, level = Local(self._code.integer(1)), Local(share * self.total())
+        with self._code.count(0, self._leaves.bit_length() - 1):
+            left = self._tree[2 * place.get()]
+            onward = (level.get() >= left) & (self._tree[2 * place.get() + 1] > 0)
+            level.set(level.get() - onward.choose(left, 0))
+            place.set(2 * place.get() + onward.bits())
+        return place.get() - self._leaves
+
+    def survives_thinning(self, j: Int, share: Real) -> Mask:
+        """Whether an event that was proposed at the channel's bound happens now, given a uniform number."""
+        workspace, code, k = self._workspace, self._code, self._timed_place[j]
+        happens, top = Local(code.constant(Mask, 1)), self.hazards[j]
+        with code.when(k > -1), code.when(~(share * top < (low := self._graph.compute(k + self.count)))):
+            self.time.set(workspace.t.get())
+            self._graph.retime()
+            hazard = self._graph.compute(k + self.count + self._timed_count)
+            self.check(abs(hazard) + top, hazard)
+            happens.set(share * top < hazard)
+            with code.when(~self._is_tight(j, low, top)):  # the window was fitted to a state that had lower rates
+                self.stale.set(1)
+        return happens.get()

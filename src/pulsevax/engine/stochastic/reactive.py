@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from functools import reduce
 
 from pulsevax.engine.alarm import TOGETHER, Alarm
-from pulsevax.engine.staged import Mask, Real
+from pulsevax.engine.staged import Local, Mask, Real
+from pulsevax.engine.stochastic.graph import FormulaGraph
 from pulsevax.engine.stochastic.process import Process
-from pulsevax.engine.stochastic.rates import Propensities
+from pulsevax.engine.stochastic.rates import state_cells
+from pulsevax.engine.stochastic.window import TimeWindow
 from pulsevax.engine.stochastic.workspace import Workspace
-from pulsevax.model.algebra import sub
-from pulsevax.model.expr import COMPARISONS, Apply, Expr, state_names, walk
+from pulsevax.model.algebra import apply, sub
+from pulsevax.model.expr import COMPARISONS, TIME, Apply, Expr, state_names, walk
 
 JITTER_STEPS = 10  # a count that is back across its level within so many steps of one person never really left it
 
@@ -23,14 +25,17 @@ class Jitter:
     moved them, or in which the infection died out, is a real one.
     """
 
-    def __init__(self, workspace: Workspace, rates: Propensities, condition: Expr) -> None:
-        self._workspace, self._rates = workspace, rates
-        tests = [node for node in walk([condition]) if isinstance(node, Apply) and node.op in COMPARISONS]
-        self._gaps = [sub(*test.args) for test in tests if state_names(test)]
-        self._last, self._travelled = workspace.cells(len(self._gaps)), workspace.cells(len(self._gaps))
+    def __init__(self, workspace: Workspace, process: Process, condition: Expr) -> None:
+        self._workspace, parts = workspace, walk(process.sums.with_operands([condition]))
+        tests = [node for node in parts if isinstance(node, Apply) and node.op in COMPARISONS]
+        gaps = [sub(*test.args) for test in tests if state_names(test)]
+        # At a fixed time, so that only people move the gaps.
+        cells = state_cells(process, workspace.x) | {TIME: workspace.until.slot}
+        self._count, self._gaps = len(gaps), FormulaGraph(workspace, process.sums, gaps, cells)
+        self._last, self._travelled = workspace.cells(len(gaps)), workspace.cells(len(gaps))
 
     def reset(self) -> None:
-        for k in range(len(self._gaps)):
+        with self._workspace.code.count(0, self._count) as k:
             self._last[k], self._travelled[k] = math.nan, math.inf
 
     def follow(self, held: Mask, abrupt: Mask, faded: Mask) -> Mask:
@@ -38,29 +43,38 @@ class Jitter:
 
         It `held` at the last look. Since then, people may have moved all at once (`abrupt`).
         """
-        workspace, brief = self._workspace, self._workspace.code.constant(Mask, 0)
-        # At a fixed time, so that only people move the gaps.
-        for k, gap in enumerate(self._rates.values(self._gaps, workspace.until.get(), workspace.x)):
+        brief = Local(self._workspace.code.constant(Mask, 0))
+        self._gaps.refresh()
+        with self._workspace.code.count(0, self._count) as k:
+            gap = self._gaps.values[k]
             step = abs(gap - self._last[k])
             travelled = held.choose(0, self._travelled[k]) + step
             self._travelled[k] = travelled = (faded | (abrupt & (step > 0))).choose(math.inf, travelled)
             self._last[k] = gap
-            brief |= (step > 0) & (travelled > step) & (travelled <= JITTER_STEPS * step)
-        return brief & ~held
+            brief.set(brief.get() | ((step > 0) & (travelled > step) & (travelled <= JITTER_STEPS * step)))
+        return brief.get() & ~held
 
 
 class ConditionWatch:
     """All the `when` pulses of a process, which fire in the order that `engine.reactive.ReactivePulses` describes.
 
-    A step must end at `next`. The cells "jittered" flag each pulse whose alarm has been raised by jitter.
+    A step must end at `next`, and by `steady_until`. The cells "jittered" flag each pulse whose alarm has been raised
+    by jitter.
     """
 
-    def __init__(self, workspace: Workspace, process: Process, rates: Propensities) -> None:
-        self._workspace, self._rates = workspace, rates
+    def __init__(self, workspace: Workspace, process: Process) -> None:
+        self._workspace, sums = workspace, process.sums
         triggers = {k: pulse.trigger for k, pulse in enumerate(process.pulses) if pulse.trigger}
         self._pulses = [(k, when, Alarm(workspace, when, workspace.code.when)) for k, when in triggers.items()]
         self._held = {test: workspace.cell() for test in process.conditions}
-        self._jitter = {when.condition: Jitter(workspace, rates, when.condition) for when in triggers.values()}
+        self._jitter = {when.condition: Jitter(workspace, process, when.condition) for when in triggers.values()}
+        cells = state_cells(process, workspace.x) | {TIME: workspace.t.slot}
+        self._graph = FormulaGraph(workspace, sums, list(self._held), cells)
+        self._timed = [apply("!=", test, 0) for test in self._held if sums.reads_time([test])]
+        self._window = TimeWindow(workspace, sums, self._timed) if self._timed else None
+        if window := self._window:
+            ends = [end for interval in window.bounds for end in interval]
+            self._bounds = FormulaGraph(workspace, sums, ends, cells | window.cells)
         self._jittered = workspace.cells(len(process.pulses), "jittered")
         self.next, self._pulsed, self._abrupt = workspace.cell(), workspace.cell(), workspace.cell()
 
@@ -71,9 +85,24 @@ class ConditionWatch:
             alarm.reset()
         for jitter in self._jitter.values():
             jitter.reset()
+        if self._window:
+            self._window.reset()
         self.next.set(math.inf)
         self._pulsed.set(0)
         self._abrupt.set(0)
+
+    def steady_until(self) -> Real | float:
+        """A time before which no condition turns, unless people move."""
+
+        def are_settled() -> Mask:
+            self._bounds.refresh()
+            ends = self._bounds.values
+            return reduce(Mask.__and__, [ends[2 * k].equals(ends[2 * k + 1]) for k in range(len(self._timed))])
+
+        if not self._window:
+            return math.inf
+        self._window.fit(are_settled)
+        return self._window.end.get()
 
     def note_abrupt_change(self) -> None:
         """Note that people have moved all at once, by a pulse or as a cohort."""
@@ -88,9 +117,9 @@ class ConditionWatch:
 
         The caller's code runs only if it is due, and must come back here before any other fires or time moves on.
         """
-        workspace, code, t = self._workspace, self._workspace.code, self._workspace.t.get()
-        values = self._rates.values(list(self._held), t, workspace.x)
-        holds = {test: abs(value) > 0 for test, value in zip(self._held, values, strict=True)}
+        code, t = self._workspace.code, self._workspace.t.get()
+        self._graph.refresh()
+        holds = {test: abs(self._graph.values[k]) > 0 for k, test in enumerate(self._held)}
         held = {test: cell.get() > 0 for test, cell in self._held.items()}
         abrupt, pulsed = self._abrupt.get() > 0, self._pulsed.get() > 0
         brief = {test: jitter.follow(held[test], abrupt, faded) for test, jitter in self._jitter.items()}

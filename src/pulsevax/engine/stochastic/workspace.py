@@ -1,13 +1,19 @@
-"""The memory of a stochastic run, as the code being written sees it. Every number in it is a double."""
+"""The memory of a stochastic run, as the code being written sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
+from typing import Any
 
-from pulsevax.engine.staged import Code, Int, Real
+import numpy as np
+from numpy.typing import NDArray
+
+from pulsevax.engine.staged import Code, Int, Mask, Real
 from pulsevax.model.expr import Expr
 
-POINTERS = ("work", "inputs", "times", "agenda", "rows", "results", "heaps")
+POINTERS = ("work", "inputs", "tables", "times", "agenda", "rows", "results", "heaps")
 Routine = Callable[..., Real]
+TableMaker = Callable[[Mapping[Expr, float]], NDArray[Any]]  # 64-bit numbers, from the values of the parameters
+VECTOR = 4  # doubles to an instruction. It is the same on every machine, so that sums are rounded alike
 
 
 class StochasticStatus(IntEnum):
@@ -28,8 +34,8 @@ class StochasticStatus(IntEnum):
 class Scalar:
     """One number, in the workspace or on the stack. Reading or setting it writes code that does so."""
 
-    def __init__(self, code: Code, address: Callable[[], str]) -> None:
-        self._code, self._address = code, address
+    def __init__(self, code: Code, address: Callable[[], str], slot: int = -1) -> None:
+        self._code, self._address, self.slot = code, address, slot
 
     def get(self) -> Real:
         return self._code.make(Real, 1, f"load double, ptr {self._address()}")
@@ -44,11 +50,17 @@ class Scalar:
 class Buffer:
     """Consecutive numbers in one of the arrays that the code is called with."""
 
-    def __init__(self, code: Code, pointer: str, first: Real | int = 0) -> None:
-        self._code, self._pointer, self.first = code, pointer, first
+    def __init__(self, code: Code, pointer: str, first: Real | Int | int = 0) -> None:
+        self._code, self._pointer, self._first = code, pointer, first
+
+    @property
+    def slot(self) -> int:
+        """Where it begins in its array, if that is known as the code is written."""
+        assert isinstance(self._first, int)
+        return self._first
 
     def _place(self, i: Real | Int | int) -> Int | int:
-        first = self.first.whole() if isinstance(self.first, Real) else self.first
+        first = self._first.whole() if isinstance(self._first, Real) else self._first
         return (i.whole() if isinstance(i, Real) else i) + first
 
     def __getitem__(self, i: Real | Int | int) -> Real:
@@ -57,18 +69,43 @@ class Buffer:
     def __setitem__(self, i: Real | Int | int, value: Real | float) -> None:
         self._code.store(self._pointer, self._place(i), value)
 
+    def vector(self, i: Int | int) -> Real:
+        """The VECTOR numbers from i on. Setting an element to such a value sets them all."""
+        return self._code.load(self._pointer, self._place(i), VECTOR)
+
+
+class Integers:
+    """Consecutive whole numbers in one of those arrays, such as a table of the source of each channel."""
+
+    def __init__(self, bits: Buffer) -> None:
+        self._bits = bits
+
+    def __getitem__(self, i: Real | Int | int) -> Int:
+        return self._bits[i].bits()
+
+    def __setitem__(self, i: Int | int, value: Int) -> None:
+        self._bits[i] = value.as_real()
+
+    def holds(self, i: Real | Int | int) -> Mask:
+        """Entry i, as a truth value."""
+        return self[i] > 0
+
 
 class Workspace:
     """Lays out the memory of a run, and holds what every part reads: the time, the status and the counts `x`.
 
     Unlike the deterministic engine's, it has no lanes, since stochastic runs take different branches at every event.
+    Whatever grows with the strata is in tables that Python fills and all runs share, so the code does not grow.
     """
 
     def __init__(self, states: int) -> None:
         self.code = Code(POINTERS)
         self.size = 0
         self.slots: dict[str, slice] = {}
-        self.inputs: dict[Expr, int] = {}
+        self.inputs: list[Expr] = []
+        self.tables: list[tuple[int, TableMaker]] = []  # each with its place
+        self.table_size = 0
+        self._constants: dict[Expr, Buffer] = {}
         self.t, self.until, self.status = self.cell("t"), self.cell("until"), self.cell("status")
         self.events, self.most_events = self.cell("events"), self.cell("most events")
         self.x = self.cells(states + 1, "x")  # the last is the outside world, which is never empty
@@ -79,10 +116,24 @@ class Workspace:
         self.slots[name] = slice(first, self.size)
         return Buffer(self.code, "work", first)
 
+    def integers(self, count: int) -> Integers:
+        return Integers(self.cells(count))
+
+    def table(self, numbers: Sequence[int] | NDArray[Any]) -> Integers:
+        """Whole numbers that are known now."""
+        array = np.array(numbers, dtype=np.int64)
+        return Integers(self.supplied(len(array), lambda _: array))
+
+    def supplied(self, most: int, make: TableMaker) -> Buffer:
+        """A table of at most so many numbers, which is made when the values of the parameters are known."""
+        first, self.table_size = self.table_size, self.table_size + most
+        self.tables.append((first, make))
+        return Buffer(self.code, "tables", first)
+
     def cell(self, name: str = "") -> Scalar:
         slot = self.size
         self.cells(1, name)
-        return Scalar(self.code, lambda: self.code.address("work", slot))
+        return Scalar(self.code, lambda: self.code.address("work", slot), slot)
 
     def local(self, value: Real | float) -> Scalar:
         """A variable of the function being written, which does not survive a return to Python."""
@@ -93,19 +144,28 @@ class Workspace:
 
     def constant(self, expression: Expr) -> Real:
         """An expression of parameters, which Python works out before the runs."""
-        return self.code.load("inputs", self.inputs.setdefault(expression, len(self.inputs)))
+        if expression not in self._constants:
+            self._constants[expression] = self.constants([expression])
+        return self._constants[expression][0]
 
-    def routine(self, body: Callable[..., Real | None], arguments: int, inline: bool = False) -> Routine:
-        """Write `body` once as a function of so many numbers, and return what writes a call to it."""
+    def constants(self, expressions: Sequence[Expr]) -> Buffer:
+        first = len(self.inputs)
+        self.inputs += expressions
+        return Buffer(self.code, "inputs", first)
+
+    def routine(
+        self, body: Callable[..., Real | None], *arguments: type[Real] | type[Int], inline: bool = False
+    ) -> Routine:
+        """Write `body` once as a function with arguments of these kinds, and return what writes a call to it."""
         result = self.cell()
 
-        def write(*given: Real) -> None:
+        def write(*given: Real | Int) -> None:
             if (value := body(*given)) is not None:
                 result.set(value)
 
-        written = self.code.function(write, [(Real, 1)] * arguments, inline=inline)
+        written = self.code.function(write, [(kind, 1) for kind in arguments], inline=inline)
 
-        def call(*values: Real | float) -> Real:
+        def call(*values: Real | Int | float) -> Real:
             written(*values)
             return result.get()
 

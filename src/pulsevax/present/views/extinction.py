@@ -1,4 +1,7 @@
-"""The chance of fade-out against time, or of an outbreak against the time at which a case is imported."""
+"""The chance of fade-out against time, or of an outbreak against the time at which a case is imported.
+
+If fade-out was asked for by an index, the table has a row for each label, and the plot a second panel.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -6,24 +9,28 @@ import numpy as np
 
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.binomial import clopper_pearson
-from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock
+from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
 from pulsevax.present.views.ensemble import provenance
 from pulsevax.present.words import caption, number, time_label
-from pulsevax.studies.stochastic.results import Extinction, ImportRisk
+from pulsevax.studies.stochastic.results import Extinction, ImportRisk, LocalFadeOut
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from pulsevax.present.export import Columns
 
 _POINTS = 400  # evenly spaced times on the curve of fade-out, which gets about as many again where it rises
+_MOST_ROWS = 40  # labels in the summary; of more, only those where fade-out is least and most likely are shown
+_MOST_NAMED = 40  # labels along the axis of the plot
+
+
+def _share_text(p: float) -> str:
+    return f"{p:.{2 + int(-np.log10(1 - p))}f}" if 0.99 < p < 1 else number(p, 3)  # never rounded to certainty
 
 
 def _probability_text(value: float, lower: float | Floats, upper: float | Floats) -> str:
-    def text(p: float) -> str:
-        return f"{p:.{2 + int(-np.log10(1 - p))}f}" if 0.99 < p < 1 else number(p, 3)  # never rounded to certainty
-
-    return f"{text(value)} (95% interval {text(float(lower))} to {text(float(upper))})"
+    return f"{_share_text(value)} (95% interval {_share_text(float(lower))} to {_share_text(float(upper))})"
 
 
 def _finding(result: Extinction) -> str:
@@ -49,7 +56,32 @@ def summary(result: Extinction) -> list[SummaryBlock]:
         lines.append(f"Time to fade-out, where it comes: median {median}, mean {mean}, 95% from {lower} to {upper}.")
     each = f" for each of {len(risk.t)} times," if risk and risk.period else ""
     heading: list[SummaryBlock] = [Paragraph(caption(result.model), "faint"), Headline(_finding(result))]
-    return [*heading, *map(Paragraph, lines), Paragraph(provenance(result, each), "faint")]
+    local = _local_summary(result.by) if result.by else []
+    return [*heading, *map(Paragraph, lines), *local, Paragraph(provenance(result, each), "faint")]
+
+
+def _local_summary(by: LocalFadeOut) -> list[SummaryBlock]:
+    text = f"The chance for each {by.index} that its own infected fade out at least once, though they may return:"
+    shown = np.arange(len(by.labels))
+    if len(shown) > _MOST_ROWS:
+        order, half = np.argsort(by.probability, kind="stable"), _MOST_ROWS // 2
+        shown = np.concatenate([order[:half], order[-half:]])
+        text = (
+            f"{text[:-1]}. These are the {half} lowest and the {half} highest of {len(order):,}; --out saves them all."
+        )
+    rows = [
+        (
+            by.labels[k],
+            _share_text(by.probability[k]),
+            f"{_share_text(by.lower[k])} to {_share_text(by.upper[k])}",
+            number(by.median_time[k], 3) if np.isfinite(by.median_time[k]) else "-",
+            _share_text(by.reached[k]),
+            _share_text(by.absent[k]),
+        )
+        for k in shown
+    ]
+    header = (by.index, "fades out", "95% interval", "median time", "ever infected", "none at the end")
+    return [Paragraph(text), TableBlock(header, rows, "<>>>>>")]
 
 
 def _extremes(risk: ImportRisk) -> tuple[int, int]:
@@ -66,6 +98,9 @@ def _curve(result: Extinction) -> tuple[Floats, Floats, Floats, Floats]:
 
 
 def columns(result: Extinction) -> "Columns":
+    if by := result.by:
+        keys = ("probability", "lower", "upper", "reached", "absent", "median_time")
+        return [(by.index, list(by.labels)), *((key, getattr(by, key)) for key in keys)]
     if risk := result.imported:
         return [("t", risk.t), ("risk", risk.risk), ("lower", risk.lower), ("upper", risk.upper)]
     return list(zip(("t", "probability", "lower", "upper"), _curve(result), strict=True))
@@ -75,7 +110,12 @@ def draw(result: Extinction, figure: "Figure") -> None:
     from pulsevax.present.drawing import BLUE, VERMILION, entitle, label, legend_below
     from pulsevax.present.series import mark_pulses
 
-    axes, risk = figure.subplots(), result.imported
+    axes, risk = figure.add_subplot(2 if result.by else 1, 1, 1), result.imported
+    panels = [axes]
+    if result.by:
+        figure.set_figheight(1.6 * figure.get_figheight())
+        panels.append(figure.add_subplot(2, 1, 2))
+        _draw_labels(result.by, panels[1])
     if risk and risk.period:
         spread = (risk.risk - risk.lower, risk.upper - risk.risk)
         look = "risk, with its 95% interval"
@@ -95,5 +135,22 @@ def draw(result: Extinction, figure: "Figure") -> None:
         )
         axes.set_ylabel("chance of having faded out")
     axes.grid(axis="y")
-    legend_below(figure, [axes])
+    legend_below(figure, panels, 3)
     entitle(figure, result.model, label(_finding(result), 75))
+
+
+def _draw_labels(by: LocalFadeOut, axes: "Axes") -> None:
+    from pulsevax.present.drawing import BLACK, GREEN, ORANGE, label
+
+    places, few = np.arange(len(by.labels)), len(by.labels) <= _MOST_NAMED
+    size, spread = 5 if few else 2, (by.probability - by.lower, by.upper - by.probability)
+    look = "fades out at least once, with its 95% interval"
+    axes.errorbar(places, by.probability, spread, fmt="o", color=GREEN, markersize=size, linewidth=size / 5, label=look)
+    axes.plot(places, by.absent, "x", color=ORANGE, markersize=size, zorder=3, label="none infected at the end")
+    if (by.reached < 1).any():
+        axes.plot(places, by.reached, "_", color=BLACK, markersize=2 * size, label="ever infected")
+    named = places[:: -(-len(places) // _MOST_NAMED)]
+    names = [label(by.labels[k], 20, 1) for k in named]
+    axes.set_xticks(named, names, rotation=90 if len(names) * max(map(len, names)) > 60 else 0)
+    axes.set(xlim=(-0.7, len(places) - 0.3), ylim=(-0.04, 1.04), xlabel=label(by.index), ylabel="chance")
+    axes.grid(axis="y")

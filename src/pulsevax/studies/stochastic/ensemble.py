@@ -11,7 +11,7 @@ from pulsevax.engine.stochastic.moves import LARGEST
 from pulsevax.engine.stochastic.program import Trial
 from pulsevax.engine.stochastic.workspace import StochasticStatus
 from pulsevax.errors import ComputationError
-from pulsevax.model.model import Model, flat_definition, values_of
+from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.model.true_at_start import model_warnings
 from pulsevax.studies.stochastic.meaning import head_counts, process_for, rounding_warning
 from pulsevax.studies.stochastic.results import Ensemble
@@ -26,7 +26,7 @@ def ensemble(
 ) -> Ensemble:
     """Stochastic runs of a model. With no times asked for, the rows are evenly spaced, with both sides of pulses."""
     until, asked = output_times(until, times, step)
-    definition, values, process = flat_definition(model), values_of(model), process_for(model)
+    definition, values, process = compact_of(model), values_of(model), process_for(model)
     start, firings = head_counts(model, process, model.states), pulse_times(definition, values, until)
     agenda = agenda_of(dict(enumerate(firings)))
     if asked is None:

@@ -9,8 +9,8 @@ from pulsevax.engine.stochastic.process import Process, process_of
 from pulsevax.errors import InputError, Place
 from pulsevax.language.printing import expression_text
 from pulsevax.model.definition import Definition, Flow, When
-from pulsevax.model.expr import Delayed, Expr, Lagged, Named, is_constant, walk
-from pulsevax.model.model import Model, flat_definition
+from pulsevax.model.expr import Delayed, Expr, Lagged, Named, is_constant, reads_past, walk
+from pulsevax.model.model import Model, compact_of, flat_definition
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.stochastic.rewriting import equations_as_flows, lag_as_stay, shares_as_counts, shown
 
@@ -20,7 +20,22 @@ MOST_NAMED = 6  # states in a warning
 
 def process_for(model: Model) -> Process:
     """The model as a process of whole people, or the error `not-stochastic`, which shows how to rewrite it."""
-    definition = flat_definition(model)
+    definition = compact_of(model)
+    if definition.equations or any(map(reads_past, walk(definition.expand_all(_formulas(definition))))):
+        _refuse(definition.flat)
+    return process_of(definition)
+
+
+def _formulas(definition: Definition) -> list[Expr]:
+    """Those of the flows and the pulses."""
+    actions = [*definition.flows, *(action for pulse in definition.pulses for action in pulse.actions)]
+    triggers = [pulse.trigger for pulse in definition.pulses if isinstance(pulse.trigger, When)]
+    amounts = [action.amount if isinstance(action, Flow) else action.value for action in actions]
+    return amounts + [test for trigger in triggers for test in trigger.conditions]
+
+
+def _refuse(definition: Definition) -> None:
+    """Raise the error for the first equation of a flat definition, or else for the first term that reads the past."""
     if definition.equations:
         first = definition.equations[0]
         message = f"{first.state} has an equation, which gives only its net change; chance acts on each flow of people"
@@ -33,7 +48,6 @@ def process_for(model: Model) -> Process:
             _require_present(definition, action.amount if isinstance(action, Flow) else action.value, action.place)
         for condition in pulse.trigger.conditions if isinstance(pulse.trigger, When) else ():
             _require_present(definition, condition, pulse.place)
-    return process_of(definition)
 
 
 def _require_present(definition: Definition, root: Expr, place: Place, flow: Flow | None = None) -> None:
@@ -60,8 +74,7 @@ def _require_present(definition: Definition, root: Expr, place: Place, flow: Flo
 
 def head_counts(model: Model, process: Process, states: Mapping[str, float]) -> Floats:
     """These states in the order of the process, with people rounded to whole numbers."""
-    definition = flat_definition(model)
-    places = {state.name: state.place for state in definition.states}
+    places = {state.name: state.place for state in compact_of(model).states}
     people = {name: states[name] for name in process.names if name in process.people}
     for name, value in people.items():
         if not -0.5 < value < LARGEST:
@@ -71,7 +84,8 @@ def head_counts(model: Model, process: Process, states: Mapping[str, float]) -> 
         message = (
             f"{broken[0]} starts at {states[broken[0]]:.6g}: the states are shares, and chance acts on head counts"
         )
-        hint = f"give the population a size, and scale the flows with it:{shown(shares_as_counts(definition, people))}"
+        lines = shares_as_counts(flat_definition(model), people)
+        hint = f"give the population a size, and scale the flows with it:{shown(lines)}"
         raise InputError("not-stochastic", message, hint, places[broken[0]])
     start = np.array([np.floor(states[n] + 0.5) if n in people else states[n] for n in process.names])
     lost = [name for name in model.infected if states[name] > 0]

@@ -115,6 +115,41 @@ class ImportRisk:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
+class LocalFadeOut:
+    """Fade-out for each label of an index, such as each place. Arrays have an entry for each label, in order.
+
+    A label's infected are those in all its strata of the infected states. Infection may return to it from the others.
+
+    Attributes
+    ----------
+    index
+        The name of the index.
+    labels
+        Its labels.
+    probability, lower, upper
+        The probability that the label loses all its infected at least once by `until`, and its 95% interval.
+    reached
+        The probability that it ever has any infected.
+    absent
+        The probability that it has none at the end of a run.
+    fade_out
+        The time of its first fade-out, with a row for each run. It is infinite if there was none.
+    median_time
+        The median of those times among the runs that have one, or NaN.
+    """
+
+    index: str
+    labels: tuple[str, ...]
+    probability: Floats
+    lower: Floats
+    upper: Floats
+    reached: Floats
+    absent: Floats
+    fade_out: Floats
+    median_time: Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Extinction(Result):
     """The probability that the infection fades out by chance, as `extinction` returns it.
 
@@ -145,6 +180,8 @@ class Extinction(Result):
         The risk of an outbreak by the time at which a case arrives, if one was imported.
     warnings
         Anything that should make you doubt the result. Nothing is printed, so a script should read these.
+    by
+        Fade-out for each label of an index, if one was named.
     """
 
     model: Model
@@ -160,6 +197,7 @@ class Extinction(Result):
     method: Literal["exact", "leap"]
     imported: ImportRisk | None
     warnings: tuple[str, ...]
+    by: LocalFadeOut | None = None
 
     @cached_property
     def time_to_fade_out(self) -> Mapping[str, float] | None:
@@ -173,5 +211,7 @@ class Extinction(Result):
         keys = ("probability", "lower", "upper", "until", "time_to_fade_out", "early", "outbreak", "runs", "seed")
         risk = self.imported
         imported = risk and {key: getattr(risk, key) for key in ("state", "period", "t", "risk", "lower", "upper")}
-        rest = {"method": self.method, "imported": imported, "warnings": self.warnings}
+        local = ("index", "labels", "probability", "lower", "upper", "reached", "absent", "median_time")
+        by = self.by and {key: getattr(self.by, key) for key in local}
+        rest = {"method": self.method, "imported": imported, "by": by, "warnings": self.warnings}
         return {key: getattr(self, key) for key in keys} | rest

@@ -15,8 +15,8 @@ from pulsevax.analysis.runs import Values, firing_times, frozen, require_few_fir
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.job import MOST_BYTES
 from pulsevax.engine.stochastic.loop import REPORT
-from pulsevax.engine.stochastic.process import Process
-from pulsevax.engine.stochastic.program import PreparedTrial, StochasticJob, Trial, compiled_process
+from pulsevax.engine.stochastic.process import Process, process_of, proportional
+from pulsevax.engine.stochastic.program import PreparedTrial, ProgramInputs, StochasticJob, Trial, compiled_process
 from pulsevax.engine.stochastic.workspace import StochasticStatus
 from pulsevax.errors import ComputationError, InputError, PulsevaxError, suggest
 from pulsevax.language.printing import expression_text
@@ -32,16 +32,17 @@ from pulsevax.studies.stochastic.rewriting import flow_text
 
 StochasticMethod = Literal["exact", "leap"]
 MOST_RUNS = 10_000_000  # of one trial; it also keeps the streams of different trials apart
-# By default the method is exact, unless some run has more than its part of QUICK_EVENTS, which take a second or two.
-# That part is at least SMALL_RUN and at most LARGE_RUN. All the runs are then made again, by leaps.
-QUICK_EVENTS, SMALL_RUN, LARGE_RUN = 5e7, 1e4, 1e6
+# By default the method is exact if each run fits in its part of QUICK_WORK, which takes a second or two. That part is
+# at least SMALL_RUN and at most LARGE_RUN. The unit of work is an event that changes only a few rates.
+QUICK_WORK, SMALL_RUN, LARGE_RUN = 5e7, 1e4, 1e6
+RATES_IN_UNIT = 4  # further rates that an event changes, for each further unit of work
 LONGEST_RUN = 2e9  # events or leaps, which take minutes
 CHUNKS = 16  # for each worker, so that long runs even out among them
 
 
 @dataclass(frozen=True)
 class EnsembleOptions:
-    """How many runs to make, from which seed, by which method (None chooses by size) and on how many threads."""
+    """How many runs to make, from which seed, by which method (None chooses by cost) and on how many threads."""
 
     runs: int
     seed: int
@@ -69,11 +70,15 @@ class StochasticRuns:
 
     method: StochasticMethod
     rows: Floats  # (trials, runs, times, states)
-    results: Floats  # (trials, runs, REPORT)
+    results: Floats  # (trials, runs, REPORT and then two numbers for each label)
     warnings: tuple[str, ...]
 
     def __getitem__(self, name: str) -> Floats:
         return self.results[..., REPORT.index(name)]
+
+    def by_label(self) -> tuple[Floats, Floats]:
+        """When each label first faded out, and how many infected it had at the end, over trials, runs and labels."""
+        return self.results[..., len(REPORT) :: 2], self.results[..., len(REPORT) + 1 :: 2]
 
 
 def pulse_times(definition: Definition, values: Values, until: float) -> list[Floats]:
@@ -112,34 +117,59 @@ def agenda_of(times: Mapping[int, Floats]) -> Floats:
 
 
 def run(process: Process, trials: Sequence[Trial], options: EnsembleOptions) -> StochasticRuns:
-    """Make `options.runs` runs of each trial.
+    """Make `options.runs` runs of each trial. The trials have the same values, times of output and labels.
 
     Each run has a random stream of its own, so neither the results nor the choice of method depend on the workers.
     """
     if options.method is None:
-        allowed = min(max(QUICK_EVENTS / (len(trials) * options.runs), SMALL_RUN), LARGE_RUN)
+        allowed = min(max(QUICK_WORK / (len(trials) * options.runs), SMALL_RUN), LARGE_RUN) / _work_of_event(process)
         try:
-            return _run(process, trials, options, "exact", allowed)
+            if not _expected_events(process, trials[-1]) > allowed:
+                return _run(process, trials, options, "exact", allowed)
         except ComputationError as error:
             if error.code != "too-many-events":
                 raise
     return _run(process, trials, options, options.method or "leap", LONGEST_RUN)
 
 
+def _work_of_event(process: Process) -> float:
+    """The cost of an exact event, which grows with the number of rates that read each stratum through sums."""
+    sums = process.sums.needed(process.rates)
+    return 1 + sum(len(weighted.rows) / len(weighted.operands) for weighted in sums) / RATES_IN_UNIT
+
+
+def _expected_events(process: Process, trial: Trial) -> float:
+    """A low estimate of a run's events: those at its first rates, with no channel taking more than its source holds.
+
+    A run that ends at fade-out or at an outbreak is counted only until its first cases have moved on.
+    """
+    rates = _rates_at(process, trial.values, trial.start, trial.first_time)
+    rates, sources = np.where(np.isfinite(rates), rates, 0), np.array([c.source for c in process.channels], dtype=int)
+    length, infected = trial.until - trial.first_time, trial.start[list(process.infected)].sum()
+    if trial.stops_early and infected and (leaving := rates[np.isin(sources, process.infected)].sum()) > 0:
+        length = min(length, infected**2 / leaving)  # about the time for which chance could take them all
+    return float(np.minimum(rates * length, np.append(trial.start, np.inf)[sources]).sum())
+
+
+def _rates_at(process: Process, values: Values, counts: Floats, t: float) -> Floats:
+    known = {**values, TIME: t} | dict(zip(map(State, process.names), counts, strict=False))
+    return process.sums.evaluate(process.rates, known)[:, 0]
+
+
 def _run(
     process: Process, trials: Sequence[Trial], options: EnsembleOptions, method: StochasticMethod, most_events: float
 ) -> StochasticRuns:
     shape = (len(trials), options.runs, len(trials[0].times), len(process.names))
-    if 8 * math.prod(shape) > MOST_BYTES:
+    if 8 * (math.prod(shape) + math.prod(shape[:2]) * 2 * len(trials[0].labels)) > MOST_BYTES:
         message = f"the output would take more than {MOST_BYTES >> 30} GB"
         raise ComputationError("too-large", message, "ask for fewer runs (--runs) or fewer times (--step)")
-    program = compiled_process(process, method == "leap")
-    setups = [PreparedTrial(program, trial, options.seed, most_events) for trial in trials]
-    rows, results = np.zeros(shape), np.zeros((*shape[:2], len(REPORT)))
+    inputs = ProgramInputs(compiled_process(process, method == "leap"), trials[0].values)
+    setups = [PreparedTrial(inputs, trial, options.seed, most_events) for trial in trials]
+    rows, results = np.zeros(shape), np.zeros((*shape[:2], trials[0].report_size))
     size = math.ceil(options.runs * len(trials) / (CHUNKS * options.workers))
     chunks = [(k, first) for k in reversed(range(len(trials))) for first in range(0, options.runs, size)]
 
-    flagged = ("blocked", "capped", "jittered") if process.conditions else ("blocked", "capped")
+    flagged = ["blocked", *["capped"] * bool(process.pulses), *["jittered"] * bool(process.conditions)]
 
     def work(chunk: tuple[int, int]) -> tuple[int, Floats]:
         k, first = chunk
@@ -160,7 +190,9 @@ def _run(
 
 def _warnings(process: Process, flags: Floats) -> Iterator[str]:
     blocked, capped, jittered = np.split(flags, [len(process.channels), len(process.channels) + len(process.pulses)])
-    for flow in (channel.flow for channel in compress(process.channels, blocked)):
+    for channel in compress(process.channels, blocked):
+        if (flow := channel.flow).source is None or proportional(channel.rate, flow.source):
+            continue
         yield (
             f"the flow on line {flow.place.line} had a rate above 0 while the state that it leaves was empty, "
             "and moved nobody then; a deterministic run would go on into negative numbers"
@@ -180,6 +212,7 @@ def _warnings(process: Process, flags: Floats) -> Iterator[str]:
 def _failure(job: StochasticJob, status: StochasticStatus, method: StochasticMethod) -> PulsevaxError:
     """The error that explains why a job stopped with this status."""
     process, t = job.setup.program.process, float(job.cells("t")[0])
+    process = process_of(written.flat) if (written := process.sums.definition).blocks else process  # in its own words
     counts = dict(zip(process.names, job.cells("x").tolist(), strict=False))
     values = {**job.setup.trial.values, TIME: t} | {State(name): count for name, count in counts.items()}
     if status == StochasticStatus.BAD_RATE:

@@ -1,0 +1,94 @@
+"""Keeping the values of many formulas up to date as single states change."""
+
+from collections.abc import Callable
+from itertools import accumulate
+
+from pulsevax.engine.staged import Int, Real
+from pulsevax.engine.stochastic.graph import FormulaGraph
+from pulsevax.engine.stochastic.workspace import Buffer, Workspace
+
+CANCELLED = 1e-9  # of a change in a sum: if less than this is left after it, that is rounding, and the sum is 0
+
+
+class Follower:
+    """Writes the code that works out again only those nodes of a graph which a change of state affects.
+
+    Call `begin` after a refresh, `note` for each state that has changed, and then `settle`, which tells `changed` of
+    each root whose value it changes. A change in a sum, or in one of its operands, is passed on only once it exceeds
+    the share `slack`. Sums are updated by differences, so the graph needs a refresh now and then to shed their
+    rounding, and at once if `settle` returns a number that is not finite.
+    """
+
+    def __init__(
+        self,
+        workspace: Workspace,
+        graph: FormulaGraph,
+        states: Buffer,
+        count: int,
+        slack: float,
+        changed: Callable[[Int], None],
+    ) -> None:
+        self._graph, self._slack, self._changed = graph, slack, changed
+        self._workspace, self._code = workspace, workspace.code
+        self._states, self._sums, nodes = count, graph.matrix.size, graph.operands + graph.eager
+        sources = [
+            *range(states.slot, states.slot + count),
+            *range(graph.matrix.totals.slot, graph.matrix.totals.slot + self._sums),
+        ]
+        readers: dict[int, list[int]] = {cell: [] for cell in sources}
+        for node in range(nodes):
+            for cell in filter(readers.__contains__, graph.inputs[node]):
+                readers[cell].append(node)
+        self._first_readers = workspace.table(list(accumulate(map(len, readers.values()), initial=0)))
+        self._readers = workspace.table([node for own in readers.values() for node in own])
+        self._ring = 1 << nodes.bit_length()
+        self._queue, self._ends = workspace.integers(self._ring), workspace.integers(2)
+        self._queued, self._passed_on = workspace.cells(nodes), workspace.cells(self._sums)
+        self.note = workspace.routine(self._write_note, Int, inline=True)
+        self._look_at_sum = workspace.routine(self._write_look_at_sum, Int, Real)
+
+    def begin(self) -> None:
+        with self._code.count(0, self._sums) as row:
+            self._passed_on[row] = self._graph.matrix.totals[row]
+
+    def _write_note(self, source: Int) -> None:
+        """Queue the nodes that read a state or, numbered after the states, a row of a sum."""
+        with self._code.count(self._first_readers[source], self._first_readers[source + 1]) as k:
+            node = self._readers[k]
+            with self._code.when(self._queued[node].equals(0)):
+                self._queued[node] = 1
+                self._queue[self._ends[1] & (self._ring - 1)] = node
+                self._ends[1] += 1
+
+    def _write_look_at_sum(self, row: Int, change: Real) -> None:
+        totals, known = self._graph.matrix.totals, self._passed_on[row]
+        totals[row] = total = (abs(totals[row]) < CANCELLED * abs(change)).choose(0, totals[row])
+        with self._code.when(abs(total - known) > self._slack * abs(known)):
+            self._passed_on[row] = total
+            self.note(row + self._states)
+
+    def _sums_changed(self, row: Int, total: Real, change: Real) -> None:
+        known = self._passed_on.vector(row) if total.width > 1 else self._passed_on[row]
+        with self._code.when(abs(total - known) > self._slack * abs(known)):
+            for lane in range(total.width):
+                self._look_at_sum(row + lane, change.lane(lane))
+
+    def settle(self) -> Real:
+        graph, code, check = self._graph, self._code, self._workspace.local(0)
+        with code.loop() as loop:
+            loop.leave_if(self._ends[0].equals(self._ends[1]))
+            node = self._queue[self._ends[0] & (self._ring - 1)]
+            self._ends[0] += 1
+            self._queued[node] = 0
+            old, new = graph.nodes[node], graph.node_value(node)
+            loop.repeat_if(new.equals(old))
+            if self._sums:
+                with code.when(operand := node < graph.operands):
+                    check.add(new - old)
+                    with code.when(abs(new - old) > self._slack * abs(old)):
+                        graph.nodes[node] = new
+                        graph.matrix.write_column(node, new - old, self._sums_changed)
+                    loop.repeat_if(operand)
+            graph.nodes[node] = new
+            self._changed(node - graph.operands)
+        return check.get()

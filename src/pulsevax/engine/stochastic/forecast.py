@@ -1,0 +1,234 @@
+"""The forecast of a leap: which states are small, how the others move, and whether the leap is too long."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pulsevax.engine.functions import exp, polynomial
+from pulsevax.engine.staged import Int, Real
+from pulsevax.engine.stochastic.clocks import NOWHERE, Clocks
+from pulsevax.engine.stochastic.durations import MEAN
+from pulsevax.engine.stochastic.moves import Moves
+from pulsevax.engine.stochastic.process import Channel, ClockedStay, Process
+from pulsevax.engine.stochastic.rates import Propensities
+from pulsevax.engine.stochastic.workspace import Scalar, Workspace
+from pulsevax.model.expr import Apply, Expr, state_names, walk
+from pulsevax.numerics.graphs import strong_components
+
+# A state is small with fewer people than its equal part of SMALL_IN_ALL, held between the two SMALL_COUNTS. So a model
+# with many strata has about as many exact events in all as one with few.
+SMALL_COUNTS, SMALL_IN_ALL = (10, 100), 500
+# The most turnover in one leap, as the time over the mean stay. Other states have no limit, however fast they are.
+TURNOVER = 0.25  # of a state that drives some hazard or has a stay, and along a channel that closes a cycle
+SMALL_TURNOVER = 1.0  # of a small state that drives some hazard, so that its chains of infection meet fresh rates
+EARLY_TURNOVER = 0.1  # by the flows out of a stay
+# The number n of a channel's events in a leap may differ by d from what the rates at its start would give, where
+# d² = (DRIFT n)² + SWAMPED n^1.5 + GRAIN (n + 1/4). The error is about d²/n: a small share of n, or of its noise.
+DRIFT, SWAMPED, GRAIN = 0.018, 0.06, 0.25
+FEWEST_EVENTS = 20  # in a leap, below which a channel is exact if its rate could overshoot zero
+MOST_FORCED = 200  # events in a leap, that a large state may be made to take one by one for such a reason
+SERIES_BELOW = 0.5  # a turnover, up to which `presence` needs no exponential
+
+
+def small_count(process: Process) -> int:
+    """The number of people below which a state of this process is followed event by event."""
+    return min(max(SMALL_IN_ALL // max(sum(_watched(process)), 1), SMALL_COUNTS[0]), SMALL_COUNTS[1])
+
+
+def _watched(process: Process) -> list[bool]:
+    """Whether each state matters when it is small. One that nothing reads or leaves does not."""
+    left = {c.source for c in process.channels} | {stay.source for stay in process.stays} | set(process.infected)
+    return [read or i in left for i, read in enumerate(process.states_read(process.rates)[:-1])]
+
+
+def _can_overshoot(hazard: Expr) -> bool:
+    """Whether it can pass below zero, as K - S does if two events come where there was room for one."""
+    return any(isinstance(n, Apply) and n.op in ("-", "neg") and state_names(n) for n in walk([hazard]))
+
+
+def _downstream(process: Process) -> list[int]:
+    """The states in the order in which people pass through them, as far as cycles allow."""
+    onward: dict[int, list[int]] = {i: [] for i in range(len(process.names))}
+    moves: list[Channel | ClockedStay] = [*process.channels, *process.stays]
+    for move in moves:
+        onward.get(move.source, []).append(move.target)
+    return [i for component in reversed(strong_components(onward)) for i in component]
+
+
+class Forecast:
+    """Writes the code that follows the expected numbers through a leap, at the hazards of its start.
+
+    `predict` decides which states are `exact`, and `classify` which channels are live, and the `shifts`: how far the
+    other channels move each state's average from its present count. `drift` then judges the rates at those averages.
+    It leaves in `ramps` how many more each state gains in the leap than it would at the flows of the start.
+    A number that `predict` or `drift` returns is about how many times too long the leap is.
+    """
+
+    def __init__(
+        self, workspace: Workspace, process: Process, rates: Propensities, moves: Moves, clocks: Clocks | None
+    ) -> None:
+        self._workspace, self._code, self._rates, self._moves, self._clocks = (
+            workspace,
+            workspace.code,
+            rates,
+            moves,
+            clocks,
+        )
+        self.states, self.small = states, _ = len(process.names), small_count(process)
+        order = _downstream(process)
+        rank = {state: k for k, state in enumerate(order)}
+        self._order, self._watched = workspace.table(order), workspace.table(_watched(process))
+        self._drives = workspace.table(process.states_read(process.hazards))
+        backward = [rank.get(c.target, states) <= rank.get(c.source, -1) for c in process.channels]
+        self._backward = workspace.table(backward) if any(backward) else None
+        delicate = [j for j, hazard in enumerate(process.hazards) if _can_overshoot(hazard)]
+        self._delicate, self._delicate_count = workspace.table(delicate), len(delicate)
+        self._first = workspace.cells(rates.count)  # the hazards at the start
+        self.gains, self.losses, self.leapt, self.exact, self.shifts = (workspace.cells(states + 1) for _ in range(5))
+        self._exits, self._averages, self._weights, self.ramps = (workspace.cells(states + 1) for _ in range(4))
+        self.predict, self.drift = (workspace.routine(body, Real) for body in (self._write_predict, self._write_drift))
+        self.classify = workspace.routine(self._write_classify, Real)
+
+    @contextmanager
+    def downstream(self) -> Iterator[Int]:
+        """Code that runs for each state, after those that feed it, except round a cycle."""
+        with self._code.count(0, self.states) as k:
+            yield self._order[k]
+
+    @contextmanager
+    def exits(self, state: Int | int) -> Iterator[Int]:
+        """Code that runs for each channel out of a state."""
+        with self._code.count(self._rates.first_exits[state], self._rates.first_exits[state + 1]) as j:
+            yield j
+
+    def presence(self, turnover: Real) -> Real:
+        """The share of a leap for which somebody who arrives at a random time in it is present, on average.
+
+        `turnover` is z, the hazard of leaving times the length of the leap. If this returns w, such a person leaves
+        with probability z w; one who was there from the start is present for the share 1 - z w.
+        """
+        share = self._workspace.local(polynomial(turnover, [(-1) ** k / math.factorial(k + 2) for k in range(8)]))
+        with self._code.when(turnover > SERIES_BELOW):
+            share.set((1 - (1 - exp(-turnover)) / turnover) / turnover)
+        return share.get()
+
+    def begin(self) -> None:
+        """Take and check the hazards at the start, which the rates have just evaluated."""
+        workspace, code, rates = self._workspace, self._code, self._rates
+        total, lowest = workspace.local(0), workspace.local(0)
+        with code.count(0, self.states + 1) as i:
+            exits = workspace.local(0)
+            with self.exits(i) as j:
+                total.add(rate := rates.rate(j, rates.counts[i]))
+                lowest.set(rate.min(lowest.get()))
+                self._first[j] = hazard = usable(rates.hazards[j])
+                exits.add(hazard)
+            self._exits[i] = exits.get()
+        rates.check(total.get(), lowest.get())
+
+    def _send(self, source: Int | int, time: Real, thin: Real | float) -> None:
+        """Book the exits of those who spend this `time` in a state. `thin` is 1 if they cannot be exact events."""
+        with self.exits(source) as j:
+            people, target = self._first[j] * time, self._moves.targets[j]
+            self.gains[target] += people
+            self.leapt[target] += thin * people
+            if self._moves.has_counters:
+                self.gains[self._moves.counters[j]] += people
+
+    def _write_predict(self, h: Real) -> Real:
+        workspace, code, x = self._workspace, self._code, self._workspace.x
+        excess = workspace.local(0)
+        with code.count(0, self.states + 1) as i:
+            self.gains[i] = self.leapt[i] = self.ramps[i] = 0
+        self._averages[self.states] = 1
+        self._send(self.states, h, 0)
+        with self.downstream() as i:
+            z, arrivals = self._exits[i] * h, self.gains[i]
+            self._weights[i] = w = self.presence(z)
+            exact = self._watched.holds(i) & (x[i] + arrivals < self.small) & self.leapt[i].equals(0)
+            due, turnover = workspace.local(0), workspace.local(z)
+            if clocks := self._clocks:
+                with code.when((stay := self._moves.stay_of[i].real()) > NOWHERE), code.when(clocks.width(stay) > 0):
+                    turnover.add(passing := h / clocks.durations.entry(stay, MEAN))
+                    with code.when(~exact):
+                        due.set(self._due(clocks, stay, h, excess))
+                        excess.set((passing / TURNOVER).max(z / EARLY_TURNOVER).max(excess.get()))
+            with code.when(self._drives.holds(i) & (x[i] + arrivals > 0)):
+                excess.set((turnover.get() / exact.choose(SMALL_TURNOVER, TURNOVER)).max(excess.get()))
+            self._averages[i] = average = (x[i] * (1 - z * w) + (arrivals - due.get()) * w).max(0)
+            self.exact[i], self.losses[i] = exact.choose(1, 0), z * average + due.get()
+            self._send(i, h * average, (~exact & (x[i] < self.small)).choose(1, 0))
+            self.shifts[i] = average - x[i] - w * arrivals  # round a cycle, more may yet arrive
+        return excess.get()
+
+    def _due(self, clocks: Clocks, stay: Real, h: Real, excess: Scalar) -> Real:
+        """Book those whom a calendar lets out in the leap, and note whether they leave too unevenly."""
+        t, target = self._workspace.t.get(), clocks.targets[stay]
+        early, due = clocks.expected(stay, t + 0.5 * h), clocks.expected(stay, t + h)
+        self.gains[target] += due
+        self.leapt[target] += due
+        self.ramps[target] += 2 * (due - 2 * early)
+        self.ramps[clocks.sources[stay]] -= 2 * (due - 2 * early)
+        uneven = (abs(early - 0.5 * due) - due.intrinsic("sqrt")).max(0)  # less two standard deviations of chance
+        excess.set(_squared_excess(uneven, due).intrinsic("sqrt").max(excess.get()))
+        return due
+
+    def _write_classify(self, h: Real) -> None:
+        """A channel is live if its source is exact, or if it feeds an exact state from a large one.
+
+        `leapt` becomes the number who enter or leave each state in other ways.
+        """
+        code, rates, moves, x = self._code, self._rates, self._moves, self._workspace.x
+        with code.count(0, self._delicate_count) as k:
+            ends = rates.sources[j := self._delicate[k]], moves.targets[j]
+            few = self._first[j] * h * self._averages[ends[0]] < FEWEST_EVENTS
+            for end in ends:
+                quiet = self.gains[end] + self.losses[end] < MOST_FORCED
+                self.exact[end] = (few & quiet).choose(1, self.exact[end])
+        self.exact[self.states] = 0
+        with code.count(0, self.states + 1) as i:
+            self.shifts[i] += self._weights[i] * self.gains[i]
+            self.leapt[i] = self.gains[i] + self.losses[i]
+        with code.count(0, self.states + 1) as i:
+            time, large = h * self._averages[i], x[i] >= self.small
+            with self.exits(i) as j:
+                target, counter = moves.targets[j], moves.counters[j]
+                feeds = self.exact[target] + self.exact[counter] if moves.has_counters else self.exact[target]
+                live = (self.exact[i] > 0) | (large & (feeds > 0))
+                rates.live[j] = live.choose(1, 0)
+                with code.when(live):
+                    people = self._first[j] * time
+                    for end, sign in ((i, 1), (target, -1), (counter, -1))[: 2 + moves.has_counters]:
+                        self.shifts[end] += sign * people * self._weights[end]
+                        self.leapt[end] -= people
+
+    def _write_drift(self, h: Real) -> Real:
+        workspace, code, rates = self._workspace, self._code, self._rates
+        worst = workspace.local(0)  # the square of the excess
+        with code.count(0, self.states + 1) as i:
+            before, after = i.equals(self.states).choose(1, workspace.x[i]), rates.counts[i]
+            # A fast state forgets its first count within the leap, so a change in that count moves few people.
+            memory = 2 * self._weights[i] * (after - before)
+            with self.exits(i) as j:
+                first, hazard = self._first[j], (after > 0).choose(rates.hazards[j], self._first[j])
+                steeper, fuller = h * (hazard - first) * after, h * first * memory
+                events, change = h * after * first.max(hazard), abs(steeper + fuller)
+                with code.when(rates.live[j].equals(0)):
+                    self.ramps[i] -= steeper
+                    self.ramps[self._moves.targets[j]] += steeper + fuller
+                with code.when(~(change <= 0.5 * (DRIFT * events + 0.25))):
+                    worst.set(_squared_excess(change, events).min(1e4).max(worst.get()))
+                if self._backward:
+                    with code.when(self._backward.holds(j) & rates.live[j].equals(0) & (after > 0)):
+                        worst.set((h * first * h * first / TURNOVER**2).max(worst.get()))
+        return worst.get().intrinsic("sqrt")
+
+
+def usable(hazard: Real) -> Real:
+    """The hazard, or 0 if it is negative or no number, as it may be for a source that is empty."""
+    return ((hazard > 0) & (hazard < math.inf)).choose(hazard, 0)
+
+
+def _squared_excess(change: Real, events: Real) -> Real:
+    """The square of a change in a number of events, over that of the change which is allowed."""
+    return change * change / (events * (DRIFT**2 * events + SWAMPED * events.intrinsic("sqrt") + GRAIN) + GRAIN / 4)
