@@ -5,24 +5,31 @@ collocation it is a perturbation of the eigenvalue, and otherwise all of them go
 """
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from graphlib import TopologicalSorter
+
+import numpy as np
 
 from pulsevax.analysis.measures import Measure
-from pulsevax.analysis.threshold.collocation import ROUNDING
+from pulsevax.analysis.threshold.collocation import ROUNDING, Collocation
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.analysis.threshold.perturbation import Perturbation
-from pulsevax.analysis.threshold.problem import CAREFUL
-from pulsevax.errors import ComputationError
+from pulsevax.analysis.threshold.power_iteration import LongRunAverage
+from pulsevax.analysis.threshold.problem import CAREFUL, SOLVER_NAMES
+from pulsevax.analysis.threshold.select import threshold_width
+from pulsevax.errors import ComputationError, InputError
 from pulsevax.model.expr import Param, walk
 from pulsevax.model.model import Model, compact_of, settings_of
-from pulsevax.numerics.differences import Reading, Slope, slope
+from pulsevax.numerics.differences import SIGNIFICANT, Reading, Slope, slope, slopes_together
 from pulsevax.numerics.graphs import reachable
 
 GOAL = 1e-7  # for the error of an elasticity
 # A difference magnifies errors, so the polynomials are finer than for R0 itself. Long runs are many, and so shorter.
 FINE = replace(CAREFUL, degree=14, tolerance=1e-8, steps=2e4, rtol=1e-7)
+LANES_RTOL = 1e-8  # runs side by side can afford to be ten times finer than those
 
 
 class _Unlocked(Exception):
@@ -72,7 +79,11 @@ class ThresholdResponse:
 
     def slopes(self) -> dict[str, Slope]:
         """The derivative by each parameter."""
-        return {name: self._slope(name, x) for name, x in self.varied.items()}
+        found: dict[str, Slope] = {}
+        if not isinstance(self._invasion.solver, Collocation):
+            for names in self._independent_groups():
+                found |= self._in_lanes(names)
+        return {name: found.get(name) or self._slope(name, x) for name, x in self.varied.items()}
 
     def _varying(self, name: str, exact: bool) -> Callable[[float], Reading]:
         """Return the measure as a function of one parameter. If `exact`, it raises where the threshold is not exact."""
@@ -113,3 +124,54 @@ class ThresholdResponse:
         if name in definition.transmission or leaders.isdisjoint(definition.transmission):
             return self._model
         return Model(replace(definition, transmission=(*definition.transmission, name)), settings_of(self._model))
+
+    def _independent_groups(self) -> list[list[str]]:
+        """Parameters that can be set in one batch, because none of them follows from another."""
+        depth: dict[str, int] = {}
+        groups: dict[int, list[str]] = defaultdict(list)
+        for name in TopologicalSorter(self._uses).static_order():
+            depth[name] = 1 + max((depth[used] for used in self._uses[name]), default=0)
+            if self._still_transmitting(name) is self._model:
+                groups[depth[name]].append(name)
+        return list(groups.values())
+
+    def _in_lanes(self, names: Sequence[str]) -> dict[str, Slope]:
+        """The derivatives that lanes can find. A parameter whose change alters the kind of threshold is left out."""
+        from pulsevax.analysis.threshold.batch import thresholds  # which collocation starts sooner without
+
+        model, kind = self._model, self._measure.kind
+        if (width := threshold_width(model, 4 * len(self.varied))) == 1:
+            return {}
+
+        def solved(points: Sequence[tuple[str, float]]) -> list[Reading | None]:
+            settings = {
+                name: np.array([x if name == moved else self.varied[name] for moved, x in points]) for name in names
+            }
+            found = thresholds(model, settings, [kind], width, LANES_RTOL, np.full(len(points), self.here.value))
+            rows = zip(found.values[kind].tolist(), found.errors[kind].tolist(), found.methods.tolist(), strict=True)
+            return [
+                Reading(value, noise, self.here.size)
+                if method >= 0 and (SOLVER_NAMES[method] == LongRunAverage.name) != self._invasion.exact
+                else None
+                for value, noise, method in rows
+            ]
+
+        def read(points: Sequence[tuple[str, float]]) -> list[Reading | InputError | None]:
+            refused = {point: error for point in points if (error := self._refusal(*point))}
+            allowed = [point for point in points if point not in refused]
+            found = dict(zip(allowed, solved(allowed), strict=True)) if allowed else {}
+            return [refused.get(point) or found[point] for point in points]
+
+        # Setting all these parameters must not change what counts as a new infection.
+        (here,) = solved([(names[0], self.varied[names[0]])])
+        if not here or not abs(here.value - self.here.value) <= SIGNIFICANT * (here.noise + self.here.noise):
+            return {}
+        return slopes_together(read, {name: self.varied[name] for name in names}, here, GOAL)
+
+    def _refusal(self, name: str, x: float) -> InputError | None:
+        """Why the model does not allow this value, if it does not."""
+        try:
+            self._model.with_values({name: x})
+        except InputError as error:
+            return error
+        return None

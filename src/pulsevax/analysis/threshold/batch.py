@@ -4,8 +4,9 @@ Lanes only ever save time. A point for which any step is in doubt is solved by i
 and it is that solution which gives its figure or the reason for its failure.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -57,13 +58,10 @@ def thresholds(
     count = len(next(iter(settings.values())))
     values, errors = ({kind: np.full(count, np.nan) for kind in kinds} for _ in range(2))
     result = Thresholds(values, errors, {}, np.full(count, -1, dtype=np.int8))
-
-    def at(k: int) -> Model:
-        return model.with_values({name: float(column[k]) for name, column in settings.items()})
-
+    at = partial(_model_at, model, settings)
     if width > 1 and count:
         with np.errstate(all="ignore"):
-            for points in _point_sets(model, settings, width, at):
+            for points in point_sets(model, settings, width):
                 _fill(result, points, min(max(rtol, FINEST_RTOL), COARSEST_RTOL), guess)
     for k in np.flatnonzero(np.isnan(list(values.values())).any(axis=0)).tolist():
         try:
@@ -80,12 +78,17 @@ def thresholds(
     return result
 
 
-def _point_sets(model: Model, settings: Mapping[str, Floats], width: int, at: Callable[[int], Model]) -> list[PointSet]:
+def _model_at(model: Model, settings: Mapping[str, Floats], k: int) -> Model:
+    return model.with_values({name: float(column[k]) for name, column in settings.items()})
+
+
+def point_sets(model: Model, settings: Mapping[str, Floats], width: int) -> list[PointSet]:
     """The points that lanes can take, with their hosts on their attractors.
 
     They are grouped by which parameters are zero, as that changes the system.
     """
     definition, count, sets = compact_of(model), len(next(iter(settings.values()))), []
+    at = partial(_model_at, model, settings)
     declared = definition.period and definition.expand(definition.period)
     values = run_values(definition, resolve(definition, {**settings_of(model), **settings})) | {SCALE: 1.0}
     moving = {p.name for p in definition.parameters if np.ndim(values[Param(p.name)])}

@@ -107,8 +107,15 @@ def linearise(model: Model, in_loops: bool = False) -> Linearisation:
 
 
 def _detached(model: Model, definition: Definition) -> frozenset[str]:
-    """The parameters that are declared by a formula, but have been given a value."""
-    return frozenset({p.name for p in definition.parameters if not isinstance(p.value, Number)} & {*settings_of(model)})
+    """The parameters that are declared by a formula of others, but have been given a value."""
+    return _followers(definition).intersection(settings_of(model))
+
+
+@lru_cache(maxsize=64)
+def _followers(definition: Definition) -> frozenset[str]:
+    formulas = definition.expand_all([p.value for p in definition.parameters])
+    follows = fold(formulas, lambda node, inner: isinstance(node, Param) or any(inner))
+    return frozenset(p.name for p, found in zip(definition.parameters, follows, strict=True) if found)
 
 
 def incidence_of(model: Model, definition: Definition, system: System) -> Incidence:

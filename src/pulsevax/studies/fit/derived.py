@@ -1,8 +1,8 @@
 """The uncertainty of a fit, carried into R0 and the critical value of each control."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,8 +10,7 @@ from pulsevax.analysis.crossings import CrossingSearch
 from pulsevax.analysis.measures import Measure
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings
 from pulsevax.analysis.threshold.invasion import Invasion
-from pulsevax.analysis.threshold.select import lanes_cost_less
-from pulsevax.engine.run import batch_width
+from pulsevax.analysis.threshold.select import threshold_width
 from pulsevax.errors import PulsevaxError
 from pulsevax.model.model import Model
 from pulsevax.numerics.arrays import Floats
@@ -19,12 +18,15 @@ from pulsevax.numerics.tracking import RootTracker
 from pulsevax.studies.evaluate import evaluate
 from pulsevax.studies.fit.likelihood import LEVEL
 from pulsevax.studies.fit.result import Estimate
+from pulsevax.studies.stand_in import StandIn
 
 TAIL = (1 - LEVEL) / 2
 NEIGHBOURS, DIRECT = 4, 200  # samples on each side of a quantile; and in all, where they cannot be ranked
 SPARE_SAMPLES = 12  # beyond two for each value, so that a plane's residuals show whether it fits
 WELL_RANKED = 0.02  # the share of the variance that a plane may leave unexplained
 RTOL = 1e-6  # of the thresholds of samples. Their error is much the same at each, and that at the best fit is taken off
+CRITICAL_RTOL = 1e-8  # where a critical value takes only one run for each sample
+FAR = 1e3  # an R0 that stands for all greater ones, the infinite among them
 Quantity = Callable[[Floats, Floats], Floats]  # at rows of estimated values, given a guess for each; NaN if it has none
 
 
@@ -43,24 +45,31 @@ class UncertaintyPropagator:
         self._best = np.array([[{**model.parameters, **model.states}[name] for name in names]])
         self._first = values[: 2 * u.shape[1] + SPARE_SAMPLES]
 
-    def _R0(self, values: Floats, more: Mapping[str, Floats]) -> Floats:
-        """R0 at rows of estimated values, with `more` values set too. It is NaN where there is none."""
-        points = (1 + len(self._model.controls)) * (len(self._first) + 2 * (2 * NEIGHBOURS + 1))
-        width = batch_width(len(self._model.states)) if lanes_cost_less(self._model, points) else 1
-        settings = {**dict(zip(self._names, values.T, strict=True)), **more}
-        return evaluate(self._model, settings, [Measure("R0", "R0")], rtol=RTOL, width=width).values["R0"]
+    @cached_property
+    def _width(self) -> int:
+        each = len(self._first) + 2 * (2 * NEIGHBOURS + 1)
+        return threshold_width(self._model, (1 + len(self._model.controls)) * each)
+
+    def _settings(self, values: Floats) -> dict[str, Floats]:
+        return dict(zip(self._names, values.T, strict=True))
+
+    def _R0(self, values: Floats) -> Floats:
+        """R0 at rows of estimated values. It is NaN where there is none."""
+        outcomes = evaluate(self._model, self._settings(values), [Measure("R0", "R0")], None, RTOL, self._width)
+        return outcomes.values["R0"]
 
     def of_R0(self, value: float) -> Estimate:
         """The interval of R0, which has this value at the best fit."""
-        found = self._R0(np.vstack([self._best, self._first]), {})
+        found = self._R0(np.vstack([self._best, self._first]))
         error = found[0] - value if math.isfinite(found[0] + value) else 0.0
-        return self._estimate(value, found[1:] - error, lambda values, _: self._R0(values, {}) - error)
+        return self._estimate(value, found[1:] - error, lambda values, _: self._R0(values) - error)
 
     def of_critical(self, name: str, value: float, between: tuple[float, float]) -> Estimate:
         """The interval of the value of a control at which R0 is 1, next to that of the best fit and within a range."""
+        stand_in = StandIn(self._model, 1.0, self._width, CRITICAL_RTOL if self._width > 1 else RTOL)
 
         def excess(values: Floats, x: Floats) -> Floats:
-            return 1 - 2 / (1 + self._R0(values, {name: x}))  # like the logarithm near 1, and always finite
+            return np.minimum(stand_in({**self._settings(values), name: x}, False, []), FAR) - 1
 
         tracker = RootTracker(excess, self._best[0], value, between)
         return self._estimate(value, tracker.predicted(self._first), tracker.roots)

@@ -10,12 +10,12 @@ import numpy as np
 from pulsevax.analysis.measures import Measure
 from pulsevax.analysis.runs import Values, run
 from pulsevax.analysis.schedule import find_schedule, is_endless
-from pulsevax.analysis.threshold.disease_free import SampledState, periodic_state
+from pulsevax.analysis.threshold.disease_free import SampledState, following, periodic_state
 from pulsevax.analysis.threshold.first_cases import has_no_inflow, starts_of_first_cases
 from pulsevax.analysis.threshold.lanes import PointSet, can_restart
 from pulsevax.analysis.threshold.linear import hosts_and_first_cases, without_infection
 from pulsevax.analysis.threshold.problem import CAREFUL
-from pulsevax.analysis.threshold.shooting import RTOL, on_periodic_state
+from pulsevax.analysis.threshold.shooting import RTOL, on_attractor
 from pulsevax.analysis.threshold.trend import Trend, find_trend, is_conserved
 from pulsevax.errors import InputError, PulsevaxError
 from pulsevax.language.printing import expression_text
@@ -132,7 +132,7 @@ class DoseCounter:
                 name: ends[name] - values[start_of(counter)] for name, counter in self._counters.items()
             }
         found = np.full((size, len(self.names)), np.nan)
-        if width > 1 and not self._trend:
+        if width > 1:
             with np.errstate(all="ignore"):
                 self._in_lanes(values, width, found)
         for k in np.flatnonzero(np.isnan(found).any(axis=1)):
@@ -185,11 +185,18 @@ class DoseCounter:
     def _in_lanes(self, values: Values, width: int, found: Floats) -> None:
         if any(map(reads_past, walk(self._system.expressions))):
             return
-        points = PointSet.of(self._system, self._hosts, values, np.arange(len(found)), width)
-        if points and len(points := on_periodic_state(points)):
-            span = np.where(points.period > 0, points.period, 1)
-            ends = points.run(self._system, points.states, span, [1], RTOL)[:, 0]
-            found[points.places] = ends[:, self._columns] / span[:, None]
+        system, hosts = following(self._system, self._trend), following(self._hosts, self._trend)
+        # Between pulses, hosts without a season take so few steps that compiling for lanes would never be repaid.
+        width = width if hosts.clock.periods or hosts.clock.switches else 1
+        points = PointSet.of(system, hosts, values, np.arange(len(found)), width)
+        if not points:
+            return
+        members = system.places(population := self._trend.names if self._trend else frozenset())
+        first_size = points.states[:, members].sum(axis=1)
+        if len(points := on_attractor(points.only(np.isfinite(points.period) & can_restart(hosts)), population)):
+            start, span = points.states.copy(), np.where(points.period > 0, points.period, 1)
+            start[:, members] *= (first_size[points.places] / start[:, members].sum(axis=1))[:, None]
+            found[points.places] = points.run(system, start, span, [1], RTOL)[:, 0, self._columns] / span[:, None]
 
     def _per_unit_time(self, values: Values) -> Floats:
         system, declared = self._system, self._definition.period

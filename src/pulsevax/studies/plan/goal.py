@@ -10,7 +10,7 @@ from pulsevax.language.standalone import resolved, typed
 from pulsevax.language.syntax import Node, fault, postorder
 from pulsevax.model.campaigns import drivers, susceptibles
 from pulsevax.model.definition import Definition, stem
-from pulsevax.model.expr import Apply, Expr, Param, is_constant, state_names, walk
+from pulsevax.model.expr import Apply, Expr, Number, Param, is_constant, state_names, walk
 from pulsevax.model.flatten import scalars
 from pulsevax.model.lowering import choose_layout
 from pulsevax.model.model import Model, compact_of
@@ -55,6 +55,16 @@ class Goal:
     def require_elimination(self) -> None:
         """Add the constraint that applies when the user gives none."""
         self.constraints += self._constraints(ELIMINATION)
+
+    @property
+    def limit_on_R0(self) -> float | None:
+        """The number that R0 must stay on one side of, if the formulas use R0 in no other way."""
+        R0, limits = unknown("R0"), set[Expr]()
+        for constraint in self.constraints:
+            if self.reads("R0", *(sides := {constraint.left, constraint.right})):
+                limits |= sides - {R0} if R0 in sides and constraint.relation != "==" else {R0}
+        limit = limits.pop() if len(limits) == 1 and not self.reads("R0", self.objective) else None
+        return limit.value if isinstance(limit, Number) and limit.value > 0 else None
 
     def reads(self, name: str, *roots: Expr) -> bool:
         """Whether any of the formulas uses the measure or count of this name."""

@@ -13,17 +13,18 @@ from pulsevax.analysis.measures import end_of_run
 from pulsevax.analysis.results import Verdict, clears_roughly
 from pulsevax.analysis.runs import UNSETTLED, output_times
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings
+from pulsevax.analysis.threshold.lanes import can_restart
+from pulsevax.analysis.threshold.linear import linearise
 from pulsevax.analysis.threshold.problem import ROUGH, ThresholdProblem
-from pulsevax.analysis.threshold.select import fits_lanes, lanes_cost_less
+from pulsevax.analysis.threshold.select import fits_lanes, threshold_width
 from pulsevax.engine.cores import sharing_cores
-from pulsevax.engine.run import batch_width
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
 from pulsevax.model.model import Model, compact_of
 from pulsevax.model.true_at_start import start_warnings
 from pulsevax.studies.batch import whole
 from pulsevax.studies.plan.counts import DoseCounter
 from pulsevax.studies.plan.goal import ELIMINATION, Goal
-from pulsevax.studies.plan.problem import COLLAPSE, PlanProblem
+from pulsevax.studies.plan.problem import COLLAPSE, RTOL, PlanProblem
 from pulsevax.studies.plan.result import ConstraintStatus, Plan
 from pulsevax.studies.plan.search import search
 from pulsevax.studies.plan.space import read_space, with_locked_intervals
@@ -31,10 +32,12 @@ from pulsevax.studies.plan.tradeoff import trade_off
 from pulsevax.studies.plan.trials import Trials
 from pulsevax.studies.plan.verify import VerifiedPlan, verified
 from pulsevax.studies.progress import Progress
+from pulsevax.studies.stand_in import StandIn
 
 # Plans to try for two or three variables: in lanes; one at a time or under uncertainty; and with both handicaps.
 # A budget is a count and not a time, so that the answer is always the same.
 QUICK_BUDGET, SLOW_BUDGET, SLOWEST_BUDGET = 2048, 400, 128
+MOST_QUICK_STATES = 60
 MOST_CLEARED = 4  # variables for which a bistable plan is told what would clear; each takes a continuation
 HOST_SAMPLES = 16  # plans among which to look for the most hosts that any leaves; each costs an exact threshold
 # When the best plan kills off the hosts, the search is made again among those that keep these shares of that most.
@@ -75,9 +78,8 @@ def plan(
     if on_threshold or (goal.counts and until is None):
         space = with_locked_intervals(model, space)
     has_threshold = _has_threshold(model, on_threshold)
-    in_lanes = lanes_cost_less(model, SLOW_BUDGET) and (not on_threshold or fits_lanes(model))
-    width = batch_width(len(model.states)) if in_lanes else 1
-    quick = width > 1 and not space.notes
+    width = threshold_width(model, SLOW_BUDGET) if not on_threshold or fits_lanes(model) else 1
+    quick = width > 1 and not space.notes and _is_quick(model, on_threshold)
     risk = None
     if draws is not None:
         from pulsevax.studies.plan.risk import ChanceConstraint  # SciPy's distributions are slow to load
@@ -89,7 +91,8 @@ def plan(
     budget = round((QUICK_BUDGET, SLOW_BUDGET, SLOWEST_BUDGET)[(not quick) + bool(risk)] * share)
     if evaluations is not None:
         budget = whole(evaluations, "evaluations", 32, 1_000_000)
-    problem = PlanProblem(model, space, goal, counter, until, width, risk, has_threshold)
+    stand_in = StandIn(model, goal.limit_on_R0, width, RTOL) if goal.limit_on_R0 and width > 1 else None
+    problem = PlanProblem(model, space, goal, counter, until, width, risk, has_threshold, stand_in)
     trials, checked = _solve(problem, budget, seed, None)
     if checked and checked.collapsed:
         # The lanes cannot tell an infection that is beaten from one that has lost its hosts.
@@ -101,6 +104,14 @@ def plan(
         hint = "check the ranges and the formulas; 'pulsevax analyze' shows whether the fault is in the model itself"
         raise ComputationError("all-failed", f"every plan failed: {reason}", hint)
     return _result(trials, checked, seed, [*notes, *space.notes])
+
+
+def _is_quick(model: Model, on_threshold: bool) -> bool:
+    """Whether a plan takes about a millisecond to evaluate in lanes, rather than ten or more."""
+    if len(model.states) > MOST_QUICK_STATES:
+        return False
+    linear = linearise(model, in_loops=True) if on_threshold else None
+    return not linear or (can_restart(linear.hosts) and not linear.system.sojourns)
 
 
 def _has_threshold(model: Model, needed: bool) -> bool:
@@ -122,7 +133,10 @@ def _solve(
     with sharing_cores(), closing(Progress(budget, "plans")) as progress:
         trials = Trials(problem, budget, fewest_hosts, progress)
         search(trials, seed)
-        return trials, verified(trials)
+        if not problem.stand_in or (trials.violation(trials.rows) == 0).any():
+            return trials, verified(trials)
+    problem.stand_in = None  # the nearest miss is to be judged by R0 itself
+    return _solve(problem, budget, seed, fewest_hosts)
 
 
 def _sparing_hosts(problem: PlanProblem, budget: int, seed: int) -> tuple[Trials, VerifiedPlan | None]:

@@ -21,6 +21,7 @@ from pulsevax.studies.evaluate import evaluate
 from pulsevax.studies.plan.counts import DoseCounter
 from pulsevax.studies.plan.goal import Constraint, Goal, unknown
 from pulsevax.studies.plan.space import DecisionSpace
+from pulsevax.studies.stand_in import StandIn
 
 if TYPE_CHECKING:
     from pulsevax.studies.plan.risk import ChanceConstraint
@@ -47,6 +48,7 @@ class PlanProblem:
     width: int
     risk: "ChanceConstraint | None"
     has_threshold: bool
+    stand_in: StandIn | None = None  # for R0, if only its side of a limit matters
     failures: Counter[str] = field(default_factory=Counter)
     unsure: bool = False  # whether a run has met a condition that bounds could not settle
     most_hosts: float = 0.0  # found only if killing them would serve the objective
@@ -69,37 +71,49 @@ class PlanProblem:
         return Formulas([self.goal.objective, *(side for c in self.constraints for side in (c.left, c.right))])
 
     def table(self, settings: Mapping[str, Floats], found: Mapping[str, Any]) -> Floats:
-        """A row for each plan: the objective, both sides of each constraint, and R0 if it was found."""
+        """A row for each plan: the objective, both sides of each constraint, and R0 or its stand-in if found."""
         known: dict[Expr, Any] = resolve(compact_of(self.model), {**settings_of(self.model), **settings})
         known |= {unknown(name): value for name, value in found.items()}
         columns = [*self._formulas(known.__getitem__), found.get("R0", np.nan), next(iter(settings.values()))]
         return np.column_stack(np.broadcast_arrays(*columns)[:-1])
 
-    def at(self, cube: Floats, fewest_hosts: float | None, failures: Counter[str]) -> Floats:
+    def at(
+        self, cube: Floats, fewest_hosts: float | None, failures: Counter[str], to_beat: Floats | None = None
+    ) -> Floats:
         """The table at points of the cube.
 
-        The row of a plan that fails, or leaves too few hosts, is NaN, and the reason is counted in `failures`.
+        The row of a plan that fails, or leaves too few hosts, is NaN, and the reason is counted in `failures`. With an
+        objective `to_beat` for each plan, a stand-in is only sure to be on the right side of its limit, and is left
+        NaN where the plan is beaten whatever it may be.
         """
-        settings = self.space.at(cube)
-        shared = [measure for measure in self.goal.measures.values() if measure.needs_run and self.goal.counts]
-        found, sound = self.measure(settings, [m for m in self.goal.measures.values() if m not in shared], failures)
+        settings, measures = self.space.at(cube), self.goal.measures.values()
+        shared = [measure for measure in measures if measure.needs_run and self.goal.counts]
+        later = [*shared, self.goal.measures["R0"]] if self.stand_in else shared
+        found, sound = self.measure(settings, [measure for measure in measures if measure not in later], failures)
         if fewest_hosts is not None:
             for k in np.flatnonzero(sound):
                 if self.hosts({name: column[k] for name, column in settings.items()}) <= fewest_hosts:
                     sound[k] = False
                     failures[COLLAPSE] += 1
-        rows = np.full((len(cube), 2 + 2 * len(self.constraints)), np.nan)
-        uncounted: list[str] = []
+        rows, beaten = np.full((len(cube), 2 + 2 * len(self.constraints)), np.nan), np.zeros(len(cube), dtype=bool)
+        reasons: list[str] = []
         if sound.any():
             settings, found = ({name: x[sound] for name, x in table.items()} for table in (settings, found))
             if self.goal.counts:
-                found |= self.counter.at(settings, self.width, RTOL, shared, uncounted)
+                found |= self.counter.at(settings, self.width, RTOL, shared, reasons)
             if self.risk:
                 found[QUANTILE] = self.risk.quantiles(settings)
+            if self.stand_in:
+                found["R0"] = np.full(sound.sum(), np.nan)
+                objective = self.table(settings, found)[:, 0]
+                beaten[sound] = objective > (np.inf if to_beat is None else to_beat[sound])
+                if (asked := np.isfinite(objective) & ~beaten[sound]).any():
+                    chosen = {name: column[asked] for name, column in settings.items()}
+                    found["R0"][asked] = self.stand_in(chosen, to_beat is not None, reasons)
             rows[sound] = self.table(settings, found)
-        broken = np.isnan(rows[:, 1:-1]).any(axis=1) | ~np.isfinite(rows[:, 0])
-        unexplained = int((broken & sound).sum()) - len(uncounted)
-        failures += Counter(uncounted) + Counter({"a run broke down, or a formula is not a number": unexplained})
+        broken = (np.isnan(rows[:, 1:-1]).any(axis=1) & ~beaten) | ~np.isfinite(rows[:, 0])
+        unexplained = int((broken & sound).sum()) - len(reasons)
+        failures += Counter(reasons) + Counter({"a run broke down, or a formula is not a number": unexplained})
         rows[broken] = np.nan
         return rows
 

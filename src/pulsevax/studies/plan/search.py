@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import Bounds, NonlinearConstraint, differential_evolution, minimize
+from scipy.optimize import minimize
 
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.differences import central_jacobian, central_points
@@ -30,6 +30,10 @@ LAST_STEPS = 8  # of descent from the best plan, which are allowed even when the
 STILL_IMPROVING = 1e-3  # a relative gain in those steps that is worth a warning
 SMALLEST_POPULATION, LARGEST_POPULATION = 8, 64  # of an evolution
 GENERATIONS = 16  # that an evolution's share of the budget should pay for, which sets the population between those
+FEWEST_MEMBERS = 5  # that leave a member some choice of three others
+# The range of a generation's factor on the differences, and the chance that a variable is taken from the mutant.
+MUTATION, CROSSOVER = (0.5, 1.0), 0.9
+CONVERGED = 1e-7  # relative: a population whose objectives spread less has no more to find
 
 
 class _DescentStopped(Exception):
@@ -72,9 +76,10 @@ def _evolve(trials: Trials, evaluations: int, seed: int, quick: bool) -> None:
     The `quick` run explores, among the quick choices. The other exploits, from a cloud round the best plan.
     """
     space = trials.problem.space
+    random = np.random.default_rng([seed, quick])
     size = min(max(evaluations // GENERATIONS, SMALLEST_POPULATION), LARGEST_POPULATION)
     population = trials.points[trials.ranked()[:size]]
-    if len(population) < 5 or evaluations < size:  # SciPy needs five members
+    if len(population) < FEWEST_MEMBERS or evaluations < size:
         return
     if quick:  # on a side that has only the quick choices
         for k, variable in enumerate(space.variables):
@@ -83,28 +88,35 @@ def _evolve(trials: Trials, evaluations: int, seed: int, quick: bool) -> None:
                 population[:, k] = (places + 0.5) / len(variable.quick)
     else:  # the best are by now a huddle round one point
         spread = np.geomspace(1e-4, 0.1, len(population) - 1)[:, None] * np.isin(range(len(population.T)), space.free)
-        population[1:] += spread * np.random.default_rng(seed).normal(size=population[1:].shape)
+        population[1:] += spread * random.normal(size=population[1:].shape)
 
-    def rows(x: Floats) -> Floats:
-        return trials(space.snapped(x.T.reshape(-1, len(space.variables)), quick))
+    def scores(members: Floats, to_beat: Floats | float) -> tuple[Floats, Floats]:
+        rows = trials(space.snapped(members, quick), to_beat)
+        return trials.violation(rows), rows[:, 0]
 
-    def objective(x: Floats) -> Any:
-        return rows(x)[:, 0] if x.size else np.empty(0)
+    population = population.clip(0, 1)
+    violation, objective = scores(population, np.inf)
+    for _ in range(evaluations // size - (not quick)):
+        best = None if quick else population[np.lexsort((objective, violation))[0]]
+        offspring = _offspring(population, best, random)
+        # One that meets the constraints gives way only to a better objective; any other, to less violation.
+        broken, found = scores(offspring, np.where(violation == 0, objective, np.inf))
+        kept = np.where(violation == 0, (broken == 0) & (found <= objective), broken <= violation)
+        population[kept], violation[kept], objective[kept] = offspring[kept], broken[kept], found[kept]
+        if not violation.any() and objective.std() <= CONVERGED * abs(objective.mean()):
+            break
 
-    differential_evolution(
-        objective,
-        Bounds(np.zeros(len(space.variables)), np.ones(len(space.variables))),
-        strategy="rand1bin" if quick else "best1bin",
-        maxiter=evaluations // size - (not quick),
-        tol=1e-7,
-        recombination=0.9,
-        seed=seed,
-        polish=False,
-        init=population.clip(0, 1),
-        updating="deferred",
-        constraints=NonlinearConstraint(lambda x: trials.violation(rows(x)).clip(max=1e200)[None], -np.inf, 0),
-        vectorized=True,
-    )
+
+def _offspring(population: Floats, best: Floats | None, random: np.random.Generator) -> Floats:
+    """For each member: the `best`, or another at random, moved by the difference of two more and crossed with it."""
+    size, sides = population.shape
+    others = np.argsort(random.random((size, size)) + np.eye(size), axis=1)[:, :3]  # distinct, and never itself
+    base, a, b = population[others.T]
+    mutants = (base if best is None else best) + random.uniform(*MUTATION) * (a - b)
+    crossed = random.random((size, sides)) < CROSSOVER
+    crossed[np.arange(size), random.integers(sides, size=size)] = True
+    offspring = np.where(crossed, mutants, population)
+    return np.where((offspring >= 0) & (offspring <= 1), offspring, random.random((size, sides)))
 
 
 def _starts(trials: Trials) -> Iterator[Floats]:
@@ -158,7 +170,7 @@ def _descend(trials: Trials, start: Floats, end: int, relaxed: NDArray[np.bool_]
             raise _DescentStopped
         if len(xs) == 1:  # most steps are accepted, and the slopes there are wanted next
             trials.foresee(in_cube(central_points(xs, len(free), STEP, (0, 1))[0, ::-1]))
-        gaps = trials.gaps(rows := trials(in_cube(xs)))
+        gaps = trials.gaps(rows := trials(in_cube(xs), to_beat=None))
         objective = (gaps[:, relaxed] + MARGIN).clip(0).sum(axis=1) if relaxed.any() else rows[:, 0]
         return np.column_stack([objective, gaps[:, ~relaxed]])
 

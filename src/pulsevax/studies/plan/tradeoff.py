@@ -40,7 +40,7 @@ def trade_off(trials: Trials, chosen: VerifiedPlan) -> TradeOff:
         places = places[: PLOTTED if problem.width > 1 else FEW_PLOTTED]  # the first are spread evenly
     settings, rows = problem.space.at(trials.points[places]), trials.rows[places]
     R0 = rows[:, -1]
-    if "R0" not in goal.measures and len(places):
+    if ("R0" not in goal.measures or problem.stand_in) and len(places):
         R0 = problem.measure(settings, [Measure("R0", "R0")], Counter())[0]["R0"]
     if budgets:
         k = budgets[0]

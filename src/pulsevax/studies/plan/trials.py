@@ -1,6 +1,7 @@
 """Every plan that was tried, and how they rank."""
 
 from collections import Counter
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ EQUAL = 1e-6  # of a constraint's scale: how near the sides of an equality must 
 CLEAR = 1e-7  # of its scale: a target for the infection is met by more than the rounding of a printed plan
 FIRM = 1e3  # the weight of a budget against that of a target for the infection, when both cannot be met
 QUICK_CHUNK, SLOW_CHUNK = 128, 8  # plans between reports of progress: in lanes, and where they go one at a time
+MOST_FORESEEN = 8  # plans; about what the lanes hold
 
 
 class Trials:
@@ -42,42 +44,65 @@ class Trials:
         self._scales = np.ones(len(constraints))
         self._places: dict[bytes, int] = {}
         self._foreseen: dict[bytes, Floats] = {}
+        self._rough: set[bytes] = set()  # the plans whose rows are not good enough for slopes
 
     @property
     def left(self) -> int:
         return self.budget - len(self.points)
 
-    def __call__(self, cube: Floats) -> Floats:
-        """The problem's rows at these points, none of which is evaluated twice."""
+    def __call__(self, cube: Floats, to_beat: Floats | float | None = np.inf) -> Floats:
+        """The problem's rows at these points, none of which counts twice.
+
+        The rows tell which plans meet the constraints, among those whose objective is no worse than `to_beat`. If that
+        is None, they are all complete, and accurate enough for differences of them to give slopes.
+        """
         cube = self.problem.space.snapped(cube)
-        fresh = list({key: point for point in cube if (key := point.tobytes()) not in self._places}.values())
-        first = not len(self.points)
+        rough = self.problem.stand_in is not None and to_beat is not None
+        keys = [point.tobytes() for point in cube]
+        limits = np.broadcast_to(np.inf if to_beat is None else to_beat, len(cube))
+        wanted = {keys[k]: k for k in np.argsort(limits, kind="stable").tolist()}
+        again = [k for key, k in wanted.items() if key in self._rough and not (rough and self._tells(key, limits[k]))]
+        if again:
+            places = [self._places[keys[k]] for k in again]
+            self.rows[places] = self._evaluated(cube[again], limits[again] if rough else None)
+        fresh, first = [k for key, k in wanted.items() if key not in self._places], not len(self.points)
         size = SLOW_CHUNK if self.problem.width == 1 or self._fewest_hosts is not None else QUICK_CHUNK
         for start in range(0, len(fresh), size):
-            chunk = np.array(fresh[start : start + size])
-            self.rows = np.vstack([self.rows, self._evaluated(chunk)])
-            self._places.update((point.tobytes(), k) for k, point in enumerate(chunk, len(self.points)))
+            chunk = fresh[start : start + size]
+            self.rows = np.vstack([self.rows, self._evaluated(cube[chunk], limits[chunk] if rough else None)])
+            self._places.update((keys[k], place) for place, k in enumerate(chunk, len(self.points)))
             if self.left > 0:
                 self._progress.advance(min(len(chunk), self.left))
-            self.points = np.vstack([self.points, chunk])
+            self.points = np.vstack([self.points, cube[chunk]])
         if first:
             self._scales = np.array([self._scale(k) for k in range(len(self._scales))])
-        return self.rows[np.array([self._places[point.tobytes()] for point in cube], np.intp)]
+        return self.rows[np.array([self._places[key] for key in keys], np.intp)]
 
-    def _evaluated(self, cube: Floats) -> Floats:
-        rows = [self._foreseen.get(point.tobytes()) for point in cube]
-        unknown = np.array([row is None for row in rows])
-        found = iter(self.problem.at(cube[unknown], self._fewest_hosts, self.problem.failures) if unknown.any() else ())
-        return np.array([next(found) if row is None else row for row in rows])
+    def _tells(self, key: bytes, to_beat: float) -> bool:
+        """Whether a rough row says all that is needed of a plan that has this objective to beat."""
+        row = self.rows[self._places[key]]
+        return bool(row[0] > to_beat or not np.isnan(row).any())
+
+    def _evaluated(self, cube: Floats, to_beat: Floats | None) -> Floats:
+        problem, keys = self.problem, [point.tobytes() for point in cube]
+        self._rough.difference_update(keys)
+        if to_beat is not None:
+            rows = problem.at(cube, self._fewest_hosts, problem.failures, to_beat)
+            self._rough.update(compress(keys, ~np.isnan(rows[:, 0])))
+            return rows
+        unknown = cube[[key not in self._foreseen for key in keys]]
+        found = iter(problem.at(unknown, self._fewest_hosts, problem.failures) if len(unknown) else ())
+        return np.array([self._foreseen[key] if key in self._foreseen else next(found) for key in keys])
 
     def foresee(self, cube: Floats) -> None:
-        """Work out the first of these plans, and with it the others, if the lanes have room for them at no cost.
+        """Work out the first of these plans, and with it a few others whose slopes may be wanted next.
 
-        None counts as tried until it is asked for, so the search is the same with lanes of any width.
+        A few plans cost little more than one. None counts as tried until it is asked for.
         """
         problem, cube = self.problem, self.problem.space.snapped(cube)
-        known = cube[0].tobytes() in self._places or cube[0].tobytes() in self._foreseen
-        if not known and len(cube) <= problem.width and not problem.risk and self._fewest_hosts is None:
+        key, cheap = cube[0].tobytes(), problem.width > 1 and not problem.risk and self._fewest_hosts is None
+        known = key in self._foreseen or (key in self._places and key not in self._rough)
+        if cheap and not known and len(cube) <= MOST_FORESEEN:
             rows = zip(cube, problem.at(cube, None, Counter()), strict=True)
             self._foreseen = {point.tobytes(): row for point, row in rows if not np.isnan(row[0])}
 
@@ -115,3 +140,4 @@ class Trials:
     def refuse(self, place: int) -> None:
         """Mark a plan as failed, so that it is never ranked again."""
         self.rows[place] = np.nan
+        self._rough.discard(self.points[place].tobytes())
