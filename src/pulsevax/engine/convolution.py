@@ -7,9 +7,10 @@ kept for each time, since a step that reads itself is tried more than once.
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Protocol
 
-from pulsevax.engine.functions import exp, polynomial
+from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import END, INVERSE_LENGTH, START, Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME, Control
 from pulsevax.engine.kernel_table import (
@@ -19,13 +20,14 @@ from pulsevax.engine.kernel_table import (
     TERMS,
     Block,
     KernelTable,
+    escaping,
     lagrange,
     load,
     routine,
     store,
     total,
 )
-from pulsevax.engine.multipole import MARGIN, Multipole
+from pulsevax.engine.multipole import MARGIN, Carry, Multipole
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.survivors import FINEST_PANEL, NODES, THINNING_E_FOLDS, WEIGHTS, AgeLadder
 
@@ -40,6 +42,14 @@ _COUNT, _HAZARD, _STEP, _HORIZON, _SILENT, _LAST, _NEXT, _NOTES = range(8)
 Put = Callable[[Int | int, Real], None]  # takes a channel and its value
 
 
+class Moves(Protocol):
+    """A linear change of the channels at constant rates, none of which is faster than `pace`."""
+
+    carry: Carry
+
+    def pace(self) -> Real: ...
+
+
 class Source(Protocol):
     """What a kernel is summed against: `channels` rates that are smooth within each step, and perhaps cohorts.
 
@@ -51,6 +61,7 @@ class Source(Protocol):
     polynomial: bool  # whether the rates are polynomials of low degree within a step
     loss: Callable[[], Real] | None  # a constant rate per head at which entries are thinned
     exposure: list[int] | None  # the fields in a record of a cumulative hazard that thins them too
+    moves: "Moves | None"  # what else becomes of them with age, if the channels differ in that
     cohorts: Callable[[Int | None, Put], None] | None  # those who enter at the start of a record, or else just now
 
     def rates(self, record: Int, x: Real, recorded: Mask, put: Put) -> None:
@@ -76,10 +87,12 @@ class Convolution:
         self._kept, self._results = Block(lanes, KEPT_TIMES * source.channels), Block(lanes, source.channels)
         self._sums, self._older = (Block(lanes, TERMS * source.channels) for _ in range(2))
         self._panel = Block(lanes, GAUSS)
+        self._moving = Block(lanes, TERMS * source.channels if source.moves else 0)
         self._direct = routine(lanes, self._write_direct, Int, Int, Int, Real, Real, Real, Real, Real)
         gather = routine(lanes, self._write_masses, Int, Real, Real)
         hazard = (lambda: self._notes.get(_HAZARD)) if self._thinned else None
-        self._far = Multipole(lanes, table, source.channels, gather, hazard, 0 if source.cohorts else -math.inf)
+        carry, earliest = source.moves.carry if source.moves else None, 0 if source.cohorts else -math.inf
+        self._far = Multipole(lanes, table, source.channels, gather, hazard, carry, earliest)
         self._build = routine(lanes, self._write_build)
         self._sum = routine(lanes, self._write_sum, Int, Real, Real, Real, Real)
 
@@ -157,19 +170,20 @@ class Convolution:
             self._times.set(slot.get(), key)
             self._sum_accepted(self._kept.at(slot.get() * source.channels), kind, (t, side), silent, oldest)
         hazard = exposure + self._loss() * t
-        share = exp(notes.get(_HAZARD) - hazard) if self._thinned else 1
+        share = escaping(notes.get(_HAZARD) - hazard) if self._thinned else 1
         for c in self._each():
-            self._sums.set(c * TERMS, 0, GAUSS)
+            self._sums.set(c * TERMS, self._kept.get(slot.get() * source.channels + c) * share * (1 / GAUSS), GAUSS)
+        if source.moves:
+            source.moves.carry(self._sums.at(), (t - now).max(0).spread(GAUSS))
         with code.when(t - now >= silent):
             since = now.max(self._cutoff(t))
             self._direct(self._sums.at(), _PRESENT, kind, t, side, since, math.inf, exposure)
             if source.cohorts:
                 with code.when(self._history.top.get() < self._history.count.get()):  # they are in no record yet
                     weight = self._cohort_weight(kind, t - now, side - t, self._hints.at(_PRESENT))
-                    source.cohorts(None, self._adding(self._sums.at(), weight))
+                    self._pass(partial(source.cohorts, None), t - now, self._adding(self._sums.at(), weight))
         for c in self._each():
-            kept = self._kept.get(slot.get() * source.channels + c)
-            self._results.set(c, kept * share + total(self._sums.get(c * TERMS, GAUSS)))
+            self._results.set(c, total(self._sums.get(c * TERMS, GAUSS)))
 
     def _sum_accepted(self, result: Int, kind: Int, moment: tuple[Real, Real], silent: Real, oldest: Real) -> None:
         """The sums over the accepted steps, thinned only up to their end."""
@@ -201,6 +215,18 @@ class Convolution:
 
         return put
 
+    def _pass(self, give: Callable[[Put], None], spans: Real, put: Put) -> None:
+        """Pass a number or a vector for each channel from `give` to `put`, by way of the moves in these spans."""
+        if not self._source.moves:
+            give(put)
+            return
+        for c in self._each():
+            self._moving.set(c * TERMS, 0, GAUSS)
+        give(lambda channel, value: self._moving.set(channel * TERMS, value, GAUSS))
+        self._source.moves.carry(self._moving.at(), spans.max(0).spread(GAUSS))
+        for c in self._each():
+            put(c, self._moving.get(c * TERMS, spans.width))
+
     def _cohort_weight(self, kind: Int, age: Real, offset: Real, hint: Int) -> Real:
         return self._table.weight(kind, self._table.rung_at(age + offset, hint), age.max(0))
 
@@ -229,7 +255,7 @@ class Convolution:
         self,
         newest: Int,
         times: tuple[Real, Real, Real],
-        level: Real,
+        until: tuple[Real, Real],
         panel: Callable[[Real, Real, Real], tuple[Real, Real, Callable[[Real], Put]]],
         cohort: Callable[[Real, Real], Put],
     ) -> None:
@@ -237,17 +263,17 @@ class Convolution:
 
         `panel` is given an age, the greatest age in the same step, and the rate of thinning. It returns the age at
         which its panel ends, the ages of its nodes, and what takes the source's rates given the shares of them that
-        are left. `cohort` is given an age and such a share. Entries are thinned until the exposure is `level`.
+        are left. `cohort` is given an age and such a share. Entries are thinned `until` an exposure and an age.
         """
         lanes, code, history, source = self._lanes, self._lanes.code, self._history, self._source
-        start, end, t = times
+        (start, end, t), (level, least) = times, until
         first = (history.count.get() + 1 - lanes.shared(Control.CAPACITY)).max(0).whole()
         index, age = Local(newest), Local((t - end).max(0))
         with code.loop() as steps:
             record, recorded = self._record(index.get()), ~(index.get() < first)
             steps.leave_if(~recorded if source.cohorts else ~recorded & (first > 0))
             began = recorded.choose(history.read(record, START), -math.inf)
-            exposure, pace = [-level], abs(self._loss())
+            exposure, pace = [-level], source.moves.pace() if source.moves else abs(self._loss())
             if source.exposure is not None:
                 exposure = self._exposure_terms(record)
                 exposure[0] -= level
@@ -256,19 +282,19 @@ class Convolution:
                 with code.loop() as panels:
                     young, old = age.get(), t - began.max(start)
                     panels.leave_if(~(young < old))
-                    if self._thinned:
+                    if self._thinned or source.moves:
                         old = (young + (THINNING_E_FOLDS / pace).max(FINEST_PANEL * young).max(1e-30)).min(old)
                     reached, ages, taking = panel(young, old, pace)
                     x = (t - began - ages) * history.read(record, INVERSE_LENGTH)
-                    left = exp(polynomial(x, exposure) - self._loss() * ages) if self._thinned else code.real(1)
-                    source.rates(record, x, recorded, taking(left))
+                    left = escaping(polynomial(x, exposure) - self._loss() * ages) if self._thinned else code.real(1)
+                    self._pass(partial(source.rates, record, x, recorded), ages - least, taking(left))
                     age.set((reached > young).choose(reached, math.inf))
             if source.cohorts:
                 any_entered = Local(code.constant(Mask, False))
                 source.cohorts(record, lambda _, people: any_entered.set(any_entered.get() | ~people.equals(0)))
                 with code.when(any_entered.get() & (began >= start)):
-                    left = exp(exposure[0] - self._loss() * (t - began)) if self._thinned else code.real(1)
-                    source.cohorts(record, cohort(t - began, left))
+                    left = escaping(exposure[0] - self._loss() * (t - began)) if self._thinned else code.real(1)
+                    self._pass(partial(source.cohorts, record), t - began - least, cohort(t - began, left))
             steps.leave_if(~(began > start))
             index.set(index.get() - 1)
 
@@ -281,7 +307,7 @@ class Convolution:
 
         def panel(young: Real, old: Real, pace: Real) -> tuple[Real, Real, Callable[[Real], Put]]:
             fresh, reach = ~(young > 0), old if self._source.polynomial else 0.25 * old
-            reach = (RULE_E_FOLDS / pace).min(reach) if self._thinned else reach
+            reach = (RULE_E_FOLDS / pace).min(reach) if self._thinned or self._source.moves else reach
             rung = table.rung_at(fresh.choose(reach, young * (1 + 4e-16)), hint)
             ruled = fresh & (table.age(rung) > 0)
             reached = ruled.choose(table.age(rung), table.age(rung + 1).min(old))
@@ -297,7 +323,8 @@ class Convolution:
             newest = Local(self._history.top.get().whole())
             with code.when(~part.equals(_PRESENT)):
                 newest.set(self._last_before(end))
-            self._walk(newest.get(), (start, end, t), level, panel, cohort)
+            least = part.equals(_PRESENT).choose(0, t - self._lanes.t.get())
+            self._walk(newest.get(), (start, end, t), (level, least), panel, cohort)
 
     def _write_masses(self, masses: Int, start: Real, end: Real) -> None:
         """Add the entries between two times to the `masses` at the points of that cell."""
@@ -324,4 +351,4 @@ class Convolution:
             return self._adding(masses, lagrange((now - start - age) * inverse, POINTS) * left)
 
         level = self._notes.get(_HAZARD) - self._loss() * now
-        self._walk(self._last_before(end), (start, end, now), level, panel, cohort)
+        self._walk(self._last_before(end), (start, end, now), (level, code.real(0)), panel, cohort)

@@ -69,7 +69,7 @@ class ExpressionWriter:
         self._history = history
         self._system = system
         self._lags = LagReader(history, system, self._write_formula)
-        self.stays = {s: RunningStay(history, system, s, self._density(s.duration)) for s in system.sojourns}
+        self.stays = RunningStay.all_of(history, system, self._density)
         self._convolutions: dict[tuple[Delayed, ...], tuple[Convolution, AgeLadder]] = {}
 
     def _density(self, duration: Expr) -> Callable[[Real], Real] | None:
@@ -99,9 +99,9 @@ class ExpressionWriter:
     def _ending(self, roots: Sequence[Expr], t: Real, key: Real, y: Cells) -> dict[Expr, Cells]:
         """The cells that hold each term for those whose stays end."""
         ending = [node for node in walk(roots, reads_past) if isinstance(node, Dwelling)]
-        flowing = dict.fromkeys(node.sojourn for node in ending if node.kind == "leaving")
-        outflows = {sojourn: self.stays[sojourn].leaving(t, key, y) for sojourn in flowing}
-        whole = {n: outflows[n.sojourn] if n.kind == "leaving" else self.stays[n.sojourn].due for n in ending}
+        for stay in dict.fromkeys(self.stays[node.sojourn].leader for node in ending if node.kind == "leaving"):
+            stay.leaving(t, key, y)
+        whole = {n: self.stays[n.sojourn].outflow if n.kind == "leaving" else self.stays[n.sojourn].due for n in ending}
         return {node: Cells(self._lanes, cells.slot + node.stratum) for node, cells in whole.items()}
 
     def fill(

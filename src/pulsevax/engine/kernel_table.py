@@ -3,13 +3,14 @@
 Only the density is needed as a formula, so any function of age that an `AgeLadder` can cut into smooth pieces will do.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from pulsevax.engine.functions import polynomial
+from pulsevax.engine.functions import exp, polynomial
 from pulsevax.engine.lanes import Lanes
 from pulsevax.engine.staged import Int, Local, Real
 from pulsevax.engine.stay_strata import lane_routine
@@ -19,6 +20,7 @@ from pulsevax.numerics.arrays import Floats
 TERMS = 16  # of a polynomial that stands for a kernel on one rung or one cell, which it does to about twelve digits
 POINTS = (1 - np.cos(np.pi * (np.arange(TERMS) + 0.5) / TERMS)) / 2  # Chebyshev's, on [0, 1]
 GAUSS = len(NODES)
+SMALL_EXPONENT = 0.008  # below it, six terms of the exponential's series are exact to rounding
 DENSITY, SURVIVAL = range(2)  # the kinds of weight
 # The square matrices that `Matrices` holds. The last four come in pairs, for the earlier and the later half of a cell.
 TO_CHEBYSHEV, TO_POWERS, INTEGRAL_BEYOND, TO_HALF, _, FROM_HALF, _ = range(7)
@@ -71,6 +73,14 @@ def total(vector: Real) -> Real:
         )
         vector = low + high
     return vector.sum()
+
+
+def escaping(exponent: Real) -> Real:
+    """The exponential, quickly where it is near 1, as the share that escapes death over a few steps is."""
+    share = Local(polynomial(exponent, [1 / math.factorial(n) for n in range(6)]))
+    with exponent.code.when(abs(exponent) > SMALL_EXPONENT):
+        share.set(exp(exponent))
+    return share.get()
 
 
 def lagrange(x: Real, nodes: Floats) -> Real:

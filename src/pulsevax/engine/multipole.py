@@ -13,7 +13,7 @@ collision in a cache costs time, never accuracy.
 import math
 from collections.abc import Callable, Iterator
 
-from pulsevax.engine.functions import exp, floor
+from pulsevax.engine.functions import floor
 from pulsevax.engine.kernel_table import (
     FROM_HALF,
     POINTS,
@@ -21,6 +21,7 @@ from pulsevax.engine.kernel_table import (
     TO_HALF,
     Block,
     KernelTable,
+    escaping,
     lagrange,
     load,
     routine,
@@ -40,8 +41,10 @@ MARGIN = 1e-9  # of an age at which the kernel may jump; no cell comes nearer, s
 LONGEST_STEP = 2.0  # in the longest cells; with longer steps there are so few that a direct sum is quicker
 # Of a level: the length of its cells, and how many cells back lie the nearest and the furthest that it can use.
 _LENGTH, _NEAREST, _FURTHEST, _LEVEL = range(4)
-# Of a cached item: which it is, the cumulative hazard as of which it holds, the greatest age in it, and its numbers.
-_TAG, _HAZARD, _OLDEST, _NUMBERS = range(4)
+# Of a cached item: which it is, the time and cumulative hazard as of which it holds, its greatest age, and its numbers.
+_TAG, _TIME, _HAZARD, _OLDEST, _NUMBERS = range(5)
+# Takes each channel's TERMS numbers at a place through the losses and moves of so many spans of time, which must rise.
+Carry = Callable[[Int, Real], None]
 
 
 class Multipole:
@@ -49,7 +52,7 @@ class Multipole:
 
     `gather(place, start, end)` must write code that adds the masses of the cell between those times to the vectors at
     `place`, one for each channel. `hazard` gives the cumulative hazard at the end of the accepted steps, if entries are
-    thinned; masses and results are as of that moment. Nothing enters before the time `earliest`.
+    thinned, and `carry` any other change with age. Masses and results are as of that moment. Nothing enters before the time `earliest`.
     """
 
     def __init__(
@@ -59,16 +62,18 @@ class Multipole:
         channels: int,
         gather: Callable[[Int, Real, Real], None],
         hazard: Callable[[], Real] | None,
+        carry: Carry | None,
         earliest: float,
     ) -> None:
         self._lanes, self._table, self._channels = lanes, table, channels
-        self._gather, self._hazard, self._earliest = gather, hazard, earliest
+        self._gather, self._hazard, self._carry, self._earliest = gather, hazard, carry, earliest
         self._item = _NUMBERS + channels * TERMS
         self._levels, self._range, self._hint = Block(lanes, LEVELS * _LEVEL), Block(lanes, 1), Block(lanes, 1)
         self._masses = Block(lanes, SLOTS * self._item)
         self._polynomials = Block(lanes, table.kinds * LEVELS * 2 * self._item)
         self._matrices = Block(lanes, table.kinds * SLOTS * TERMS**2)
         self._matrix_tags, self._points = Block(lanes, table.kinds * SLOTS), Block(lanes, TERMS)
+        self._add_product = routine(lanes, self._write_product, Int, Int, Int)
         self._descend = routine(lanes, self._write_descent, Int, Int, Real, Real)
 
     @property
@@ -156,17 +161,23 @@ class Multipole:
         return load(item + _TAG).equals(cell) & (load(item + _OLDEST) >= oldest)
 
     def _since(self, item: Int) -> Real:
-        """The share of a cached item that has escaped the hazard since it was worked out."""
-        return exp(load(item + _HAZARD) - self._hazard()) if self._hazard else self._lanes.code.real(1)
+        """Carry a cached item up to date, and return the share of it that has escaped the hazard."""
+        code, now = self._lanes.code, self._lanes.t.get()
+        if self._carry:
+            with code.when(load(item + _TIME) < now):
+                self._carry(item + _NUMBERS, (now - load(item + _TIME)).spread(TERMS))
+                store(item + _TIME, now)
+        return escaping(load(item + _HAZARD) - self._hazard()) if self._hazard else code.real(1)
 
     def _begin(self, item: Int, tag: Real) -> None:
         store(item + _TAG, tag)
+        store(item + _TIME, self._lanes.t.get())
         if self._hazard:
             store(item + _HAZARD, self._hazard())
         for c in self._each():
             store(item + _NUMBERS + c * TERMS, 0, TERMS)
 
-    def _add_product(self, item: Int, matrix: Int, other: Int) -> None:
+    def _write_product(self, item: Int, matrix: Int, other: Int) -> None:
         factor = self._since(other)
         for c in self._each():
             numbers = c * TERMS + _NUMBERS

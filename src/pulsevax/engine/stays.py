@@ -6,6 +6,7 @@ epidemic's peak for ever, so after the step the state takes the value of the sum
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import reduce
 
 from pulsevax.engine.convolution import Convolution
 from pulsevax.engine.error_control import ErrorControl
@@ -44,28 +45,57 @@ class RunningStay:
         self._survivors = survivors = Survivors(history, system, sojourn, density)
         self.strata, size = survivors.strata, survivors.strata.size
         self._fixed = not isinstance(sojourn.duration, Kernel)
-        self._present, self._leaving, self.due, self._before = (lanes.cells(size) for _ in range(4))
+        self._present, self.outflow, self.due, self._before = (lanes.cells(size) for _ in range(4))
         self._fall = lanes.cells(size)  # each stratum as a share of its peak
         self._horizon, self._wait = lanes.cell(), lanes.cell()  # the earliest entry that matters; steps to a count
         self._cohort, self.next = lanes.cell(), lanes.cell()  # the record of the next cohort to leave, and when it does
         self._passage = Passage(lanes, survivors.thinning, sojourn.duration) if self._fixed and sojourn.moves else None
         self._count = lane_routine(lanes, self._write_count, [Real, Int])
         self._sum_leaving = lane_routine(lanes, self._write_leaving, [Real, Real, Int])
-        self._convolution, self._oldest = None, lanes.cell()  # the latter is the greatest age in the last count
-        if not self._fixed and survivors.thinning.uniform and self.strata.exposures <= 1:
-            entries, kinds = Entries(history, system, sojourn, self.strata), 2 if self.strata.states else 1
-            self._convolution = Convolution(history, survivors.ladder, entries, kinds, lambda: self.reach)
+        self._oldest = lanes.cell()  # the greatest age in the last count
+        # Stays that are alike share one convolution, which the first of them calls for all.
+        self._convolution: Convolution | None = None
+        self._alike = [self]
+
+    @property
+    def leader(self) -> "RunningStay":
+        """The stay whose `leaving` also fills this one's `outflow`. It is often this one."""
+        return self._alike[0]
+
+    @staticmethod
+    def all_of(
+        history: HistoryBuffer, system: System, density: Callable[[Expr], Density | None]
+    ) -> dict[Sojourn, "RunningStay"]:
+        """Those of a system. A stay and its derivatives differ only in their entries, and are summed together."""
+        stays = {s: RunningStay(history, system, s, density(s.duration)) for s in system.sojourns}
+        groups: dict[tuple[object, ...], list[RunningStay]] = {}
+        for s, stay in stays.items():
+            if not stay._fixed and stay.strata.exposures <= 1:
+                likeness = s.duration, s.exposure, s.losses, s.moves, s.rates, stay.strata.size
+                groups.setdefault((*likeness, bool(stay.strata.states)), []).append(stay)
+        for alike in groups.values():
+            alike[0]._lead(alike)
+        return stays
+
+    def _lead(self, alike: list["RunningStay"]) -> None:
+        flowing, ladder = any(stay._survivors.flowing for stay in alike), self._survivors.ladder
+        strata, kinds = [stay.strata for stay in alike], 2 if self.strata.states else 1
+        entries = Entries(self._history, self.sojourn, strata, self._survivors.thinning, flowing)
+        convolution = Convolution(self._history, ladder, entries, kinds, lambda: self.reach)
+        for stay in alike:
+            stay._alike, stay._convolution = alike, convolution
 
     @property
     def reach(self) -> Real:
         """The greatest age that may be read."""
         if self._fixed or not self.strata.states:  # without a count, nothing says when the far tail would matter
             return self._lanes.constant(span(self.sojourn.duration)[2])
-        return self._survivors.ladder.reach.get()
+        return self.leader._survivors.ladder.reach.get()
 
     def reset(self) -> None:
-        self._survivors.ladder.build()
-        self._survivors.thinning.build()
+        if self is self.leader:
+            self._survivors.ladder.build()
+            self._survivors.thinning.build()
         for j in self._lanes.each(range(self.strata.size)):
             self._fall[j] = 1
         self._horizon.set(-math.inf)
@@ -75,13 +105,13 @@ class RunningStay:
         if self._passage:
             self._passage.build()
 
-    def leaving(self, t: Real, side: Real, y: Cells) -> Cells:
-        """The rate at which stays end, in each stratum. Where it jumps, it is taken on the side of the time `side`."""
+    def leaving(self, t: Real, side: Real, y: Cells) -> None:
+        """Fill `outflow` with the rate at which stays end. Where it jumps, it is taken on the side of the time `side`."""
         lanes, strata = self._lanes, self.strata
         if not self._fixed:
             with lanes.one_by_one(lanes.running()):
                 self._sum_leaving(lanes.mine(t), lanes.mine(side), y.slot)
-            return self._leaving
+            return
         length, exposure = lanes.constant(self.sojourn.duration), strata.exposure or 0
         read = [i + j for i in strata.counters.values() for j in range(strata.length)]
         cursor = Cursor(self._history, [*read, *range(exposure, exposure + strata.exposures)])
@@ -96,8 +126,7 @@ class RunningStay:
             for j in lanes.each(range(strata.length), wide=True, unrolled=0):
                 rate = cursor.slope(i, then, j) * (escaped(j) if shared is None else shared)
                 self._before[j + k] = begun.choose(rate, 0)
-        self._to_the_end(self._leaving)
-        return self._leaving
+        self._to_the_end(self.outflow)
 
     def _to_the_end(self, result: Cells) -> None:
         """Take the entries in `_before` through the constant losses and moves of a whole fixed stay."""
@@ -113,17 +142,19 @@ class RunningStay:
 
     def _write_leaving(self, lane: Int, t: Real, side: Real, state: Int) -> None:
         if self._convolution:
-            self._convolve(DENSITY, self._leaving, t, side, Cells(self._lanes, state))
+            self._convolve(DENSITY, t, side, Cells(self._lanes, state))
             return
         oldest = (t - self._horizon.get()).min(self.reach)
-        self._survivors.write(self._leaving, lane, (t, side, Cells(self._lanes, state)), oldest, None)
+        self._survivors.write(self.outflow, lane, (t, side, Cells(self._lanes, state)), oldest, None)
 
-    def _convolve(self, kind: int, result: Cells, t: Real, side: Real, y: Cells) -> None:
+    def _convolve(self, kind: int, t: Real, side: Real, y: Cells) -> None:
         assert self._convolution
-        exposure = 0 if self.strata.exposure is None else y[self.strata.exposure]
-        sums = self._convolution.sum(kind, t, side, exposure, self._oldest.get().min(self.reach))
-        for k in self._lanes.each(range(self.strata.size), unrolled=0):
-            result[k] = sums(k)
+        exposure, size = 0 if self.strata.exposure is None else y[self.strata.exposure], self.strata.size
+        oldest = reduce(Real.max, (stay._oldest.get() for stay in self._alike)).min(self.reach)
+        sums = self._convolution.sum(kind, t, side, exposure, oldest)
+        for n, stay in enumerate(self._alike):
+            for k in self._lanes.each(range(size), unrolled=0):
+                (stay.outflow if kind == DENSITY else stay._present)[k] = sums(k + n * size)
 
     def _write_count(self, lane: Int, t: Real, state: Int) -> None:
         """Fill `_present`, given the state at time `t`, which holds an estimate of it.
@@ -131,7 +162,7 @@ class RunningStay:
         The further the stay has fallen from its peak, the older are the entries that can matter, since a long tail of
         the peak may be all that is left in a trough.
         """
-        lanes, code, ladder, strata = self._lanes, self._lanes.code, self._survivors.ladder, self.strata
+        lanes, code, ladder, strata = self._lanes, self._lanes.code, self.leader._survivors.ladder, self.strata
         fall, y = strata.least(strata.states, lambda k, _: self._fall[k]), Cells(lanes, state)
         rung = Local(code.integer(1))
         with code.loop() as loop:
@@ -140,7 +171,8 @@ class RunningStay:
         oldest, share = ladder.ages[rung.get()], NEGLIGIBLE_RTOLS * lanes.shared(Control.RTOL)
         if self._convolution:
             self._oldest.set(oldest)
-            self._convolve(SURVIVAL, self._present, t, t, y)
+            if self is self.leader:
+                self._convolve(SURVIVAL, t, t, y)
             return
         self._horizon.set(t - oldest)
 

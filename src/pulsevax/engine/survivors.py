@@ -106,7 +106,7 @@ class Survivors:
         self.strata = strata = StayStrata(history.lanes, system, sojourn)
         self.thinning = Thinning(history.lanes, sojourn, strata.size, system.sizes)
         rates = (system.rates[system.position[name]] for name in state_names(*sojourn.entries))
-        self._flowing = any(rate is not ZERO for rate in rates)  # or do only pulses feed it
+        self.flowing = any(rate is not ZERO for rate in rates)  # or do only pulses feed it
         # A few strata that are all thinned alike are summed in variables, and any others in the thinning's `people`.
         self._in_variables = self.thinning.uniform and strata.length == 1
         # What enters within a panel: the coefficients of its rate or, where exposures differ, the rate at each node.
@@ -206,7 +206,7 @@ class Survivors:
             return thinning.people[k]
 
         with code.loop() as loop:
-            if not self._flowing:  # the steps between two cohorts can be passed as one
+            if not self.flowing:  # the steps between two cohorts can be passed as one
                 with code.loop() as idle:
                     idle.leave_if(~(index.get() < top))
                     idle.leave_if(self.has_cohort(history.record(lane, index.get() + 1)))
@@ -215,11 +215,11 @@ class Survivors:
             record, recorded = history.record(lane, i), ~(i < first)
             young = (i < top).choose(age_of(i + 1), 0).min(b)
             pace = abs(thinning.fastest.get()) + thinning.norm.get()
-            if self._flowing and strata.exposure is not None:
+            if self.flowing and strata.exposure is not None:
                 pace += recorded.choose(self._greatest_hazard(record, strata.exposure), 0)
             widest = (THINNING_E_FOLDS / pace).max(FINEST_PANEL * b if thinning.uniform else 1e-7 * b)
             a = ladder.ages[rung.get()].max(young)
-            thinned = self._flowing or not sums
+            thinned = self.flowing or not sums
             a = a.max(recorded.choose(b - widest, 0)) if thinned else a
             with code.when((b > a) & code.constant(Mask, thinned or counting)):
                 ages = a + (b - a) * code.vector(list(NODES))
@@ -283,7 +283,7 @@ class Survivors:
         inverse = history.read(record, INVERSE_LENGTH)
         x = (times - history.read(record, START)) * inverse
         exponent = -thinning.fastest.get() * (ages if sums else ages - a)
-        if strata.exposure is not None and strata.exposures == 1 and self._flowing:
+        if strata.exposure is not None and strata.exposures == 1 and self.flowing:
             level, *rises = self._terms(record, strata.exposure)
             exponent += polynomial(x, [level - self._exposures[0], *rises])
         shares *= inverse

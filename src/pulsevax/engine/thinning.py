@@ -65,12 +65,26 @@ class Thinning:
         self.norm.set(0 if self.uniform else fastest.get() - slowest.get().min(0))
         for j in lanes.each(range(self.size), unrolled=0):
             diagonal[j] = fastest.get() - diagonal[j]
-        band = {shift: k * self.size for k, shift in enumerate(self._shifts)}
-        places = [band[a - b] + b if self._banded else k for k, (a, b) in enumerate(sojourn.moves)]
+        places = self._places()
         for j in lanes.each(range(self._moves.room), unrolled=0):
             self._moves[j] = 0
         for k, rate in self._constants(sojourn.rates, len(places)):
             self._moves[places[k] if isinstance(k, int) else lanes.table(places)[k]] += rate
+
+    def _places(self) -> list[int]:
+        """Where the rate of each move is kept. Within a band, two moves between the same strata share a place."""
+        band = {shift: k * self.size for k, shift in enumerate(self._shifts)}
+        return [band[a - b] + b if self._banded else k for k, (a, b) in enumerate(self._sojourn.moves)]
+
+    def entries(self) -> Iterator[tuple[Int, Int, Real]]:
+        """A loop over the entries of B, with the stratum that each takes from and gives to. The diagonal comes first."""
+        lanes, moves = self._lanes, dict(zip(self._places(), self._sojourn.moves, strict=True))
+        with lanes.code.count(0, self.size) as j:
+            yield j, j, self._diagonal[j]
+        if moves:
+            places, sources, targets = map(lanes.table, (list(moves), *zip(*moves.values(), strict=True)))
+            with lanes.code.count(0, len(moves)) as k:
+                yield sources[k], targets[k], self._moves[places[k]]
 
     def order(self, width: Real) -> Real:
         """The last term of the series that counts, for ages up to `width`."""
