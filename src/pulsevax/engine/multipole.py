@@ -38,6 +38,7 @@ TOP_SLOTS = SLOTS - 2 * SIDE * LEVELS
 FAINT = 1e-30  # the longest cell suits the kernel's tail at least down to this chance of a longer delay
 NARROWING = 0.7  # of the longest cell; cells are not used beyond the first rung of the tail that is narrower than this
 MARGIN = 1e-9  # of an age at which the kernel may jump; no cell comes nearer, so rounding decides nothing
+CELLS_IN_STEP = 2.0  # at most, as measured: shorter cells cost more in matrices than they save in direct sums
 LONGEST_STEP = 2.0  # in the longest cells; with longer steps there are so few that a direct sum is quicker
 # Of a level: the length of its cells, and how many cells back lie the nearest and the furthest that it can use.
 _LENGTH, _NEAREST, _FURTHEST, _LEVEL = range(4)
@@ -130,7 +131,8 @@ class Multipole:
         with code.loop() as loop:
             finer = level.get() + 1
             loop.leave_if(~(finer < LEVELS))
-            loop.leave_if(~(self._levels.get(finer * _LEVEL + _LENGTH) >= step))
+            length, nearest = (self._levels.get(finer * _LEVEL + field) for field in (_LENGTH, _NEAREST))
+            loop.leave_if(~(length * (nearest - 1).min(CELLS_IN_STEP) >= step))
             level.set(finer)
         length = self._levels.get(level.get() * _LEVEL + _LENGTH)
         cell = floor(place := t / length)
