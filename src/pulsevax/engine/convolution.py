@@ -28,6 +28,7 @@ from pulsevax.engine.kernel_table import (
     total,
 )
 from pulsevax.engine.multipole import MARGIN, Carry, Multipole
+from pulsevax.engine.quadrature import NARROWEST_PANEL, ROUGH, roughness
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.survivors import FINEST_PANEL, NODES, THINNING_E_FOLDS, WEIGHTS, AgeLadder
 
@@ -61,11 +62,14 @@ class Source(Protocol):
     polynomial: bool  # whether the rates are polynomials of low degree within a step
     loss: Callable[[], Real] | None  # a constant rate per head at which entries are thinned
     exposure: list[int] | None  # the fields in a record of a cumulative hazard that thins them too
+    # If the rates have formulas in t, which no step has resolved: given two ages and the time, the greatest age between
+    # them up to which those do nothing that a panel's nodes could miss.
+    smooth_until: Callable[[Real, Real, Real], Real] | None
     moves: "Moves | None"  # what else becomes of them with age, if the channels differ in that
     cohorts: Callable[[Int | None, Put], None] | None  # those who enter at the start of a record, or else just now
 
-    def rates(self, record: Int, x: Real, recorded: Mask, put: Put) -> None:
-        """Give the rates at the fractions x of a record's step, or unless `recorded` those before t = 0."""
+    def rates(self, record: Int, recorded: Mask, x: Real, times: Real, put: Put) -> None:
+        """Give the rates at these times, the fractions x of a record's step. Unless `recorded`, they are before 0."""
 
 
 class Convolution:
@@ -86,7 +90,7 @@ class Convolution:
         self._notes, self._hints, self._times = Block(lanes, _NOTES), Block(lanes, 3), Block(lanes, KEPT_TIMES)
         self._kept, self._results = Block(lanes, KEPT_TIMES * source.channels), Block(lanes, source.channels)
         self._sums, self._older = (Block(lanes, TERMS * source.channels) for _ in range(2))
-        self._panel = Block(lanes, GAUSS)
+        self._panel, self._sizes = Block(lanes, GAUSS), Block(lanes, source.channels)
         self._moving = Block(lanes, TERMS * source.channels if source.moves else 0)
         self._direct = routine(lanes, self._write_direct, Int, Int, Int, Real, Real, Real, Real, Real)
         gather = routine(lanes, self._write_masses, Int, Real, Real)
@@ -284,10 +288,13 @@ class Convolution:
                     panels.leave_if(~(young < old))
                     if self._thinned or source.moves:
                         old = (young + (THINNING_E_FOLDS / pace).max(FINEST_PANEL * young).max(1e-30)).min(old)
+                    rates = partial(self._rates, record, recorded, t, began)
+                    if source.smooth_until:
+                        old = self._resolved(rates, young, source.smooth_until(young, old, t), t)
                     reached, ages, taking = panel(young, old, pace)
                     x = (t - began - ages) * history.read(record, INVERSE_LENGTH)
                     left = escaping(polynomial(x, exposure) - self._loss() * ages) if self._thinned else code.real(1)
-                    self._pass(partial(source.rates, record, x, recorded), ages - least, taking(left))
+                    self._pass(partial(source.rates, record, recorded, x, t - ages), ages - least, taking(left))
                     age.set((reached > young).choose(reached, math.inf))
             if source.cohorts:
                 any_entered = Local(code.constant(Mask, False))
@@ -297,6 +304,27 @@ class Convolution:
                     self._pass(partial(source.cohorts, record), t - began - least, cohort(t - began, left))
             steps.leave_if(~(began > start))
             index.set(index.get() - 1)
+
+    def _rates(self, record: Int, recorded: Mask, t: Real, began: Real, ages: Real, put: Put) -> None:
+        x = (t - began - ages) * self._history.read(record, INVERSE_LENGTH)
+        self._source.rates(record, recorded, x, t - ages, put)
+
+    def _resolved(self, rates: Callable[[Real, Put], None], young: Real, old: Real, t: Real) -> Real:
+        """The old end of a panel, halved until the error on it is slight beside the sum over the whole."""
+        code, whole = self._lanes.code, old - young
+        width, rough = Local(whole), Local(code.constant(Mask, False))
+
+        def judge(channel: Int | int, values: Real) -> None:
+            size = (width.get() < whole).choose(self._sizes.get(channel), 0).max(total(abs(values)) * (1 / GAUSS))
+            self._sizes.set(channel, size)
+            rough.set(rough.get() | (roughness(values) * width.get() > ROUGH * size * whole))
+
+        with code.loop() as loop:
+            rough.set(code.constant(Mask, False))
+            rates(young + width.get() * code.vector(list(NODES)), judge)
+            loop.leave_if(~rough.get() | (width.get() < NARROWEST_PANEL * (abs(t) + old)))
+            width.set(0.5 * width.get())
+        return (width.get() < whole).choose(young + width.get(), old)
 
     def _write_direct(
         self, sums: Int, part: Int, kind: Int, t: Real, side: Real, start: Real, end: Real, level: Real

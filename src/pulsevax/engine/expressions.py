@@ -12,10 +12,10 @@ from pulsevax.engine.kernel_table import DENSITY
 from pulsevax.engine.lags import LagReader
 from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.powers import as_products, constant_power
-from pulsevax.engine.quadrature import Quadrature
-from pulsevax.engine.sources import ArrayOperands, Operands, at_nodes, can_convolve
-from pulsevax.engine.staged import Local, Mask, Real
-from pulsevax.engine.stays import RunningStay
+from pulsevax.engine.quadrature import Quadrature, TimedFormulas
+from pulsevax.engine.sources import ArrayOperands, Operands, at_nodes, at_one_moment
+from pulsevax.engine.staged import Int, Local, Mask, Real
+from pulsevax.engine.stays import running_stays
 from pulsevax.engine.strata import ArrayWriter
 from pulsevax.engine.survivors import AgeLadder
 from pulsevax.model.arrays import Series, sizes_of
@@ -69,7 +69,8 @@ class ExpressionWriter:
         self._history = history
         self._system = system
         self._lags = LagReader(history, system, self._write_formula)
-        self.stays = RunningStay.all_of(history, system, self._density)
+        self.stays = running_stays(history, system, self._density)
+        self._formulas = TimedFormulas(lanes, system, self._number)
         self._convolutions: dict[tuple[Delayed, ...], tuple[Convolution, AgeLadder]] = {}
 
     def _density(self, duration: Expr) -> Callable[[Real], Real] | None:
@@ -203,40 +204,40 @@ class ExpressionWriter:
         """The kernel averages in the roots that a `Convolution` can sum, at a time in the present step."""
         lanes, system, found = self._lanes, self._system, dict[Expr, Cells]()
         wanted, usual = (
-            [node for node in walk(nodes, reads_past) if isinstance(node, Delayed) and can_convolve(node)]
+            {n: form for n in walk(nodes, reads_past) if isinstance(n, Delayed) and (form := at_one_moment(n))}
             for nodes in (roots, system.rates)
         )
-        for node in wanted:
+        for node, (_, lag) in wanted.items():
             if node in found:
                 continue
-            group = tuple(n for n in (usual if node in usual else wanted) if n.kernel is node.kernel)
-            convolution, ladder = self._convolution(group)
+            forms = usual if node in usual else wanted
+            group = tuple(n for n in forms if n.kernel is node.kernel and forms[n][1] is lag)
+            convolution, ladder = self._convolution(group, [forms[n][0] for n in group])
             *firsts, count = accumulate(sizes_of(group, system.sizes), initial=0)
             results, last = lanes.cells(count), shape(node.kernel).last
             found |= {member: Cells(lanes, results.slot + k) for k, member in zip(firsts, group, strict=True)}
             histories = [system.variables[system.position[name]].history for name in state_names(*group)]
             with lanes.one_by_one(lanes.running()):
-                time, early = lanes.mine(t), lanes.code.constant(Mask, False)
+                time, early = lanes.mine(t) - lanes.constant(lag), lanes.code.constant(Mask, False)
                 if not is_constant(*histories):  # no step has resolved a history that varies
                     with lanes.code.when(early := time <= lanes.constant(last)):
                         for member in group:
-                            self._integrate(member, time, found[member])
+                            self._integrate(member, lanes.mine(t), found[member])
                 with lanes.code.when(~early):
                     sums = convolution.sum(DENSITY, time, time, 0, lanes.constant(last))
                     for k in lanes.each(range(count), unrolled=0):
                         results[k] = sums(k) / ladder.survival[0]
         return found
 
-    def _convolution(self, group: tuple[Delayed, ...]) -> tuple[Convolution, AgeLadder]:
-        """What sums these averages, which have one kernel."""
+    def _convolution(self, group: tuple[Delayed, ...], operands: list[Expr]) -> tuple[Convolution, AgeLadder]:
+        """What sums these averages, which have one kernel and one lag, given their operands without that lag."""
         lanes, system, kernel = self._lanes, self._system, group[0].kernel
-        operands = [node.operand for node in group]
 
-        def evaluate(read: Callable[[str], Real]) -> list[Real]:
-            return self._values(operands, {}, lambda state, _: read(system.names[state]))
+        def evaluate(read: Callable[[str], Real], times: Real) -> list[Real]:
+            return self._values(operands, {TIME: times, INSIDE: times}, lambda state, _: read(system.names[state]))
 
-        def arrays_in(y: Cells) -> ArrayWriter:
-            return self._arrays_given(operands, {}, y, {})
+        def arrays_in(y: Cells, time: Real) -> ArrayWriter:
+            return self._arrays_given(operands, {TIME: time, INSIDE: time}, y, {})
 
         def prepare() -> Real:
             ladder.build()
@@ -245,9 +246,9 @@ class ExpressionWriter:
         if group not in self._convolutions:
             ladder = AgeLadder(lanes, kernel, self._density(kernel))
             source = (
-                ArrayOperands(self._history, system, operands, arrays_in)
+                ArrayOperands(self._history, system, operands, self._formulas, arrays_in)
                 if system.stratified
-                else Operands(self._history, system, operands, evaluate)
+                else Operands(self._history, system, operands, self._formulas, evaluate)
             )
             self._convolutions[group] = Convolution(self._history, ladder, source, 1, prepare), ladder
         return self._convolutions[group]
@@ -263,7 +264,7 @@ class ExpressionWriter:
     def _integrate(self, node: Delayed, t: Real, result: Cells) -> None:
         """The same in the present lane."""
         lanes, kernel = self._lanes, shape(node.kernel)
-        quadrature = Quadrature(self._history, self._system, node, self._number)
+        quadrature = Quadrature(self._history, self._system, node, self._formulas)
 
         def operand(time: Real) -> Real:
             def read(state: int, lag: Expr) -> Real:
@@ -294,13 +295,13 @@ class ExpressionWriter:
         roots, leaves = [node.operand, density_anywhere(node.kernel)], list(walk([node.operand], reads_past))
         lagged = {e: e if isinstance(e, Lagged) else Lagged(e, ZERO) for e in leaves if isinstance(e, State | Lagged)}
 
-        def write(age: Real, targets: Sequence[Cells]) -> None:
-            time = t - age
+        def write(k: Int, targets: Sequence[Cells]) -> None:
+            time = t - (age := ages.lane(k))
             read = self._lags.read(list(lagged.values()), time, time, None)
             pasts = {leaf: read[source] for leaf, source in lagged.items()}
             self._arrays_given(roots, {TIME: time, INSIDE: time, AGE: age}, lanes.y, pasts).fill(roots, targets, size)
 
-        values, densities = at_nodes(lanes, ages, [size, size], write)
+        values, densities = at_nodes(lanes, [size, size], write)
         return values, densities
 
     def _number(self, root: Expr, given: Mapping[Expr, Real]) -> Real:

@@ -38,7 +38,7 @@ TOP_SLOTS = SLOTS - 2 * SIDE * LEVELS
 FAINT = 1e-30  # the longest cell suits the kernel's tail at least down to this chance of a longer delay
 NARROWING = 0.7  # of the longest cell; cells are not used beyond the first rung of the tail that is narrower than this
 MARGIN = 1e-9  # of an age at which the kernel may jump; no cell comes nearer, so rounding decides nothing
-CELLS_IN_STEP = 2.0  # at most, as measured: shorter cells cost more in matrices than they save in direct sums
+CELLS_IN_STEP = 2.0  # at most; shorter cells cost as much in matrices as they save in direct sums
 LONGEST_STEP = 2.0  # in the longest cells; with longer steps there are so few that a direct sum is quicker
 # Of a level: the length of its cells, and how many cells back lie the nearest and the furthest that it can use.
 _LENGTH, _NEAREST, _FURTHEST, _LEVEL = range(4)
@@ -53,7 +53,8 @@ class Multipole:
 
     `gather(place, start, end)` must write code that adds the masses of the cell between those times to the vectors at
     `place`, one for each channel. `hazard` gives the cumulative hazard at the end of the accepted steps, if entries are
-    thinned, and `carry` any other change with age. Masses and results are as of that moment. Nothing enters before the time `earliest`.
+    thinned, and `carry` any other change with age. Masses and results are as of that moment.
+    Nothing enters before the time `earliest`.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ from pulsevax.engine.functions import floor
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import GAUSS, Block
-from pulsevax.engine.lanes import Cells, Element
+from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.model.algebra import shift, substitute, total
 from pulsevax.model.arrays import sizes_of
@@ -30,6 +30,56 @@ NARROWEST_PANEL = 1e-9  # of the time; halving stops here, at a jump that no swi
 Sampler = Callable[[Real], tuple[Element, Element]]
 
 
+def roughness(values: Real) -> Real:
+    """About how far the polynomial through a panel's Gauss nodes is from the function that has these values there."""
+    odd, even = (abs((values.code.vector(list(row)) * values).sum()) for row in _TAILS)
+    return odd + even
+
+
+class TimedFormulas:
+    """Writes the code that ends a panel before a formula in t can switch, or do anything between its nodes.
+
+    `number` evaluates a formula of parameters that is a single number, given the values of its other leaves.
+    """
+
+    def __init__(self, lanes: Lanes, system: System, number: Callable[[Expr, Mapping[Expr, Real]], Real]) -> None:
+        self._lanes, self._system, self._number = lanes, system, number
+
+    def smooth_until(self, roots: Sequence[Expr], a: Real, b: Real, t: Real) -> Real:
+        """The old end of a panel from age a, brought forward from b for both reasons."""
+        key = t - a - (abs(t) + a + 1e-3 * b) * SAME_TIME
+        return self.clear_of_features(roots, a, (t - self.last_switch(roots, key)).min(b), t)
+
+    def clear_of_features(self, roots: Sequence[Expr], a: Real, b: Real, t: Real, wanted: Mask | None = None) -> Real:
+        """The old end of a panel from age a, halved from b until nothing narrow in t can fall between its nodes."""
+        features = features_in(substitute(roots, {INSIDE: TIME}), self._system.sizes)
+        tests = [features.in_time.formula] if features.in_time else []
+        tests += [features.steps_in_time.unsteady.formula] if features.steps_in_time else []
+        if not tests:
+            return b
+        old, scale = Local(b), abs(t) + b
+        with self._lanes.code.loop() as loop:
+            epsilon = (2 * SAME_TIME * scale).min(0.5 * (old.get() - a))
+            doubt = self._number(total(tests), {START: t - old.get() + epsilon, END: t - a - epsilon})
+            narrow = (doubt > 0) & (old.get() - a > NARROWEST_PANEL * scale)
+            loop.leave_if(~narrow if wanted is None else ~(narrow & wanted))
+            old.set(0.5 * (a + old.get()))
+        return old.get()
+
+    def last_switch(self, roots: Sequence[Expr], before: Real) -> Real:
+        """The latest time, up to `before`, at which these expressions switch; minus infinity if there is none."""
+        constant, latest = self._lanes.constant, self._lanes.code.real(-math.inf)
+        for switch in read_clock(substitute(roots, {INSIDE: TIME})).switches:
+            if isinstance(switch, Every):
+                start, period = constant(switch.start), constant(switch.period)
+                times = [start + period * floor((before - start) / period)]
+            else:
+                times = [constant(time) for time in (switch.times if isinstance(switch, At) else ())]
+            for time in times:
+                latest = (time <= before).choose(time.max(latest), latest)
+        return latest
+
+
 class Quadrature:
     """Writes the code for one kernel average in one lane, by eight-point Gauss quadrature. It may be an array.
 
@@ -42,11 +92,8 @@ class Quadrature:
     peak for ever, and swamp the tiny infection that follows.
     """
 
-    def __init__(
-        self, history: HistoryBuffer, system: System, node: Delayed, number: Callable[[Expr, Mapping[Expr, Real]], Real]
-    ) -> None:
-        """`number` evaluates a formula of parameters that is a single number, given the values of its other leaves."""
-        self._lanes, self._system, self._node, self._number = history.lanes, system, node, number
+    def __init__(self, history: HistoryBuffer, system: System, node: Delayed, formulas: TimedFormulas) -> None:
+        self._lanes, self._node, self._formulas = history.lanes, node, formulas
         (self._size,) = sizes_of([node], system.sizes)
         read: dict[Expr, list[Expr]] = {}
         for leaf in walk([node.operand], reads_past):
@@ -94,9 +141,9 @@ class Quadrature:
             b = self._panel_end(a, (a * ratio + width).min(last).min(a + widest.get()), t, (mean, last))
             panels.leave_if(~(b > a))
             if self._timed:
-                b = self._clear_of_features([self._node.operand], a, b, t)
+                b = self._formulas.clear_of_features([self._node.operand], a, b, t)
                 for lag, cursor in self.cursors.items():
-                    b = self._clear_of_features(self._histories[lag], a, b, t, cursor.start.get() < 0)
+                    b = self._formulas.clear_of_features(self._histories[lag], a, b, t, cursor.start.get() < 0)
             values, densities = sample(a + (b - a) * nodes)
 
             def shares(i: Int | int) -> Real:
@@ -106,8 +153,7 @@ class Quadrature:
                 any_rough = Local(code.constant(Mask, False))
                 for i in self._each():
                     sizes = bulk.get(i * GAUSS, GAUSS) + shares(i) * abs(values(i))
-                    odd, even = (abs((code.vector(list(row)) * values(i)).sum()) for row in _TAILS)
-                    any_rough.set(any_rough.get() | ((odd + even) * shares(i).sum() > ROUGH * sizes.sum()))
+                    any_rough.set(any_rough.get() | (roughness(values(i)) * shares(i).sum() > ROUGH * sizes.sum()))
                 rough = any_rough.get() & (b - a > NARROWEST_PANEL * (abs(t) + b))
                 widest.set(rough.choose(0.5 * (b - a), 2 * widest.get()))
                 panels.repeat_if(rough)
@@ -130,42 +176,13 @@ class Quadrature:
             if TIME in walk(self._histories[lag]):
                 # Panels widen gradually, lest a brief recent history fall between nodes.
                 gradual = a + 4 * (a - newest).max(0) + 1e-3 * mean
-                edge = (t - self._last_switch(self._histories[lag], key)).min(gradual)
+                edge = (t - self._formulas.last_switch(self._histories[lag], key)).min(gradual)
                 b = (cursor.start.get() < 0).choose(edge.min(b), b)
         if self._timed or self.nested:
-            b = (t - self._last_switch([self._node.operand], key)).min(b)
+            b = (t - self._formulas.last_switch([self._node.operand], key)).min(b)
         end = Local(b)
         for edges in kernel.edges if sizes_of([kernel], {})[0] > 1 else ():
             for i in self._each():
                 edge = lanes.constant_elements(edges)(i)
                 end.set((edge > a).choose(edge.min(end.get()), end.get()))
         return end.get()
-
-    def _clear_of_features(self, roots: Sequence[Expr], a: Real, b: Real, t: Real, wanted: Mask | None = None) -> Real:
-        """The old end of a panel from age a, halved from b until nothing narrow in t can fall between its nodes."""
-        features = features_in(substitute(roots, {INSIDE: TIME}), self._system.sizes)
-        tests = [features.in_time.formula] if features.in_time else []
-        tests += [features.steps_in_time.unsteady.formula] if features.steps_in_time else []
-        if not tests:
-            return b
-        old, scale = Local(b), abs(t) + b
-        with self._lanes.code.loop() as loop:
-            epsilon = (2 * SAME_TIME * scale).min(0.5 * (old.get() - a))
-            doubt = self._number(total(tests), {START: t - old.get() + epsilon, END: t - a - epsilon})
-            narrow = (doubt > 0) & (old.get() - a > NARROWEST_PANEL * scale)
-            loop.leave_if(~narrow if wanted is None else ~(narrow & wanted))
-            old.set(0.5 * (a + old.get()))
-        return old.get()
-
-    def _last_switch(self, roots: Sequence[Expr], before: Real) -> Real:
-        """The latest time, up to `before`, at which these expressions switch; minus infinity if there is none."""
-        constant, latest = self._lanes.constant, self._lanes.code.real(-math.inf)
-        for switch in read_clock(substitute(roots, {INSIDE: TIME})).switches:
-            if isinstance(switch, Every):
-                start, period = constant(switch.start), constant(switch.period)
-                times = [start + period * floor((before - start) / period)]
-            else:
-                times = [constant(time) for time in (switch.times if isinstance(switch, At) else ())]
-            for time in times:
-                latest = (time <= before).choose(time.max(latest), latest)
-        return latest

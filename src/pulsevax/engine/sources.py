@@ -10,46 +10,73 @@ from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, HistoryBuffer
 from pulsevax.engine.kernel_table import GAUSS, TERMS, Block, escaping, load, routine, store
 from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.multipole import Carry
+from pulsevax.engine.quadrature import TimedFormulas
 from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.engine.stay_strata import Index, StayStrata
-from pulsevax.engine.thinning import Thinning
 from pulsevax.engine.strata import ArrayWriter
+from pulsevax.engine.thinning import Thinning
+from pulsevax.model.algebra import substitute
 from pulsevax.model.arrays import sizes_of
-from pulsevax.model.expr import ZERO, Delayed, Expr, Sojourn, State, Time, is_constant, reads_past, state_names, walk
+from pulsevax.model.expr import (
+    TIME,
+    ZERO,
+    Delayed,
+    Expr,
+    Lagged,
+    Sojourn,
+    State,
+    is_constant,
+    reads_past,
+    state_names,
+    walk,
+)
 from pulsevax.model.system import System
 
 
-def can_convolve(node: Delayed) -> bool:
-    """Whether an average has one kernel, and a function of the states at one moment, which the steps have resolved."""
-    if any(reads_past(part) or isinstance(part, Time) for part in walk([node.operand])):
-        return False
-    return bool(state_names(node)) and sizes_of([node.kernel], {})[0] == 1
+def at_one_moment(node: Delayed) -> tuple[Expr, Expr] | None:
+    """An average's operand as a function of the states at one moment, and the lag of that moment.
+
+    None if it is no such function, or has a kernel for each stratum. A `Convolution` cannot sum it then.
+    """
+    parts = list(walk([node.operand], reads_past))
+    leaves = [part for part in parts if isinstance(part, State) or reads_past(part)]
+    if not leaves or sizes_of([node.kernel], {})[0] > 1:
+        return None
+    if all(isinstance(leaf, State) for leaf in leaves):
+        return node.operand, ZERO
+    lagged = [leaf for leaf in leaves if isinstance(leaf, Lagged)]
+    lags = list({leaf.lag for leaf in lagged})
+    if lagged != leaves or TIME in parts or len(lags) > 1 or sizes_of(lags, {})[0] > 1:
+        return None
+    return substitute([node.operand], {leaf: leaf.operand for leaf in lagged})[0], lags[0]
 
 
-def at_nodes(
-    lanes: Lanes, nodes: Real, sizes: Sequence[int], write: Callable[[Real, Sequence[Cells]], None]
-) -> list[Element]:
-    """Arrays of these sizes at each of a vector of nodes, in one lane. `write` fills their cells for one node.
+def _limit(formulas: TimedFormulas, operands: Sequence[Expr]) -> Callable[[Real, Real, Real], Real] | None:
+    return partial(formulas.smooth_until, operands) if TIME in walk(operands) else None
+
+
+def at_nodes(lanes: Lanes, sizes: Sequence[int], write: Callable[[Int, Sequence[Cells]], None]) -> list[Element]:
+    """Arrays of these sizes at each Gauss node of a panel, in one lane. `write` fills their cells for one node.
 
     The result reads an element of each array as a vector over the nodes.
     """
-    cells, blocks = [lanes.cells(size) for size in sizes], [Block(lanes, size * nodes.width) for size in sizes]
-    with lanes.code.count(0, nodes.width) as j:
-        write(nodes.lane(j), cells)
+    cells, blocks = [lanes.cells(size) for size in sizes], [Block(lanes, size * GAUSS) for size in sizes]
+    with lanes.code.count(0, GAUSS) as j:
+        write(j, cells)
         for own, block, size in zip(cells, blocks, sizes, strict=True):
             for i in lanes.each(range(size), unrolled=0):
-                block.set(j + i * nodes.width, own[i])
+                block.set(j + i * GAUSS, own[i])
 
     def reader(block: Block) -> Element:
-        return lambda i: block.get(i * nodes.width, nodes.width)
+        return lambda i: block.get(i * GAUSS, GAUSS)
 
     return list(map(reader, blocks))
 
 
 class Operands:
-    """Functions of the states, as a `Source`. Before t = 0 they are right only if the states' histories are constant.
+    """Functions of the states and of time, as a `Source`. Before t = 0 they need the histories to be constant.
 
-    `evaluate` gives their values from what reads a state by its name.
+    `evaluate` gives their values from what reads a state by its name, and the times.
     """
 
     flowing, loss, exposure, moves, cohorts = True, None, None, None, None
@@ -59,12 +86,14 @@ class Operands:
         history: HistoryBuffer,
         system: System,
         operands: Sequence[Expr],
-        evaluate: Callable[[Callable[[str], Real]], Sequence[Real]],
+        formulas: TimedFormulas,
+        evaluate: Callable[[Callable[[str], Real], Real], Sequence[Real]],
     ) -> None:
         self._history, self._system, self._evaluate = history, system, evaluate
         self.channels, self.polynomial = len(operands), all(isinstance(operand, State) for operand in operands)
+        self.smooth_until = _limit(formulas, operands)
 
-    def rates(self, record: Int, x: Real, recorded: Mask, put: Put) -> None:
+    def rates(self, record: Int, recorded: Mask, x: Real, times: Real, put: Put) -> None:
         history, system = self._history, self._system
 
         def read(name: str) -> Real:
@@ -72,14 +101,14 @@ class Operands:
             past = system.variables[system.position[name]].history
             return recorded.choose(polynomial(x, terms), history.lanes.constant(past if is_constant(past) else ZERO))
 
-        for channel, value in enumerate(self._evaluate(read)):
+        for channel, value in enumerate(self._evaluate(read, times)):
             put(channel, value)
 
 
 class ArrayOperands:
     """`Operands` in a system whose strata are loops, with a channel for each element.
 
-    `arrays_in` gives what evaluates them in a state.
+    `arrays_in` gives what evaluates them in a state, at a time.
     """
 
     flowing, loss, exposure, moves, cohorts = True, None, None, None, None
@@ -89,29 +118,31 @@ class ArrayOperands:
         history: HistoryBuffer,
         system: System,
         operands: Sequence[Expr],
-        arrays_in: Callable[[Cells], ArrayWriter],
+        formulas: TimedFormulas,
+        arrays_in: Callable[[Cells, Real], ArrayWriter],
     ) -> None:
         self._history, self._system, self._operands, self._arrays_in = history, system, operands, arrays_in
         self._sizes = sizes_of(operands, system.sizes)
         self.channels, self.polynomial = sum(self._sizes), all(isinstance(operand, State) for operand in operands)
+        self.smooth_until = _limit(formulas, operands)
 
-    def rates(self, record: Int, x: Real, recorded: Mask, put: Put) -> None:
+    def rates(self, record: Int, recorded: Mask, x: Real, times: Real, put: Put) -> None:
         history, lanes, system = self._history, self._history.lanes, self._system
 
-        def write(fraction: Real, targets: Sequence[Cells]) -> None:
-            y = lanes.cells(lanes.states)
+        def write(node: Int, targets: Sequence[Cells]) -> None:
+            y, fraction = lanes.cells(lanes.states), x.lane(node)
             for name in sorted(state_names(*self._operands)):
                 first, past = system.offset[name], system.variables[system.position[name]].history
                 before = lanes.constant_elements(past if is_constant(past) else ZERO)
                 for i in lanes.each(range(system.sizes[name]), wide=True, unrolled=0):
                     value = polynomial(fraction, history.terms(record, first, i))
                     Cells(lanes, y.slot + first)[i] = recorded.choose(value, before(i))
-            arrays = self._arrays_in(y)
+            arrays = self._arrays_in(y, times.lane(node))
             for operand, target, size in zip(self._operands, targets, self._sizes, strict=True):
                 arrays.fill([operand], [target], size)
 
         firsts = accumulate(self._sizes, initial=0)
-        for values, first, size in zip(at_nodes(lanes, x, self._sizes, write), firsts, self._sizes, strict=False):
+        for values, first, size in zip(at_nodes(lanes, self._sizes, write), firsts, self._sizes, strict=False):
             for i in lanes.each(range(size), unrolled=0):
                 put(i + first, values(i))
 
@@ -161,7 +192,7 @@ class Entries:
     They must have the losses and moves of one `sojourn`, and share any exposure among all their strata.
     """
 
-    polynomial = True
+    polynomial, smooth_until = True, None
 
     def __init__(
         self, history: HistoryBuffer, sojourn: Sojourn, stays: Sequence[StayStrata], thinning: Thinning, flowing: bool
@@ -179,7 +210,7 @@ class Entries:
                 for j in self._history.lanes.each(range(strata.length), unrolled=0):
                     yield j + (k + n * strata.size), i, j
 
-    def rates(self, record: Int, x: Real, recorded: Mask, put: Put) -> None:
+    def rates(self, record: Int, recorded: Mask, x: Real, times: Real, put: Put) -> None:
         history, inverse = self._history, self._history.read(record, INVERSE_LENGTH)
         for channel, i, j in self._counters():
             terms = [history.read(record, j + history.field(i, n)) * (inverse * n) for n in range(1, DENSE_TERMS)]

@@ -42,71 +42,46 @@ class RunningStay:
     def __init__(self, history: HistoryBuffer, system: System, sojourn: Sojourn, density: Density | None) -> None:
         self._lanes = lanes = history.lanes
         self._history, self.sojourn, self._sizes = history, sojourn, system.sizes
-        self._survivors = survivors = Survivors(history, system, sojourn, density)
+        self.survivors = survivors = Survivors(history, system, sojourn, density)
         self.strata, size = survivors.strata, survivors.strata.size
         self._fixed = not isinstance(sojourn.duration, Kernel)
-        self._present, self.outflow, self.due, self._before = (lanes.cells(size) for _ in range(4))
+        self.present, self.outflow, self.due, self._before = (lanes.cells(size) for _ in range(4))
         self._fall = lanes.cells(size)  # each stratum as a share of its peak
         self._horizon, self._wait = lanes.cell(), lanes.cell()  # the earliest entry that matters; steps to a count
         self._cohort, self.next = lanes.cell(), lanes.cell()  # the record of the next cohort to leave, and when it does
         self._passage = Passage(lanes, survivors.thinning, sojourn.duration) if self._fixed and sojourn.moves else None
         self._count = lane_routine(lanes, self._write_count, [Real, Int])
         self._sum_leaving = lane_routine(lanes, self._write_leaving, [Real, Real, Int])
-        self._oldest = lanes.cell()  # the greatest age in the last count
-        # Stays that are alike share one convolution, which the first of them calls for all.
-        self._convolution: Convolution | None = None
-        self._alike = [self]
+        self.oldest = lanes.cell()  # the greatest age in the last count
+        self.alike: AlikeStays | None = None
 
     @property
     def leader(self) -> "RunningStay":
-        """The stay whose `leaving` also fills this one's `outflow`. It is often this one."""
-        return self._alike[0]
-
-    @staticmethod
-    def all_of(
-        history: HistoryBuffer, system: System, density: Callable[[Expr], Density | None]
-    ) -> dict[Sojourn, "RunningStay"]:
-        """Those of a system. A stay and its derivatives differ only in their entries, and are summed together."""
-        stays = {s: RunningStay(history, system, s, density(s.duration)) for s in system.sojourns}
-        groups: dict[tuple[object, ...], list[RunningStay]] = {}
-        for s, stay in stays.items():
-            if not stay._fixed and stay.strata.exposures <= 1:
-                likeness = s.duration, s.exposure, s.losses, s.moves, s.rates, stay.strata.size
-                groups.setdefault((*likeness, bool(stay.strata.states)), []).append(stay)
-        for alike in groups.values():
-            alike[0]._lead(alike)
-        return stays
-
-    def _lead(self, alike: list["RunningStay"]) -> None:
-        flowing, ladder = any(stay._survivors.flowing for stay in alike), self._survivors.ladder
-        strata, kinds = [stay.strata for stay in alike], 2 if self.strata.states else 1
-        entries = Entries(self._history, self.sojourn, strata, self._survivors.thinning, flowing)
-        convolution = Convolution(self._history, ladder, entries, kinds, lambda: self.reach)
-        for stay in alike:
-            stay._alike, stay._convolution = alike, convolution
+        """The stay whose ladder this one uses, and whose sums fill its cells too. It is often this one."""
+        return self.alike.stays[0] if self.alike else self
 
     @property
     def reach(self) -> Real:
         """The greatest age that may be read."""
         if self._fixed or not self.strata.states:  # without a count, nothing says when the far tail would matter
             return self._lanes.constant(span(self.sojourn.duration)[2])
-        return self.leader._survivors.ladder.reach.get()
+        return self.leader.survivors.ladder.reach.get()
 
     def reset(self) -> None:
         if self is self.leader:
-            self._survivors.ladder.build()
-            self._survivors.thinning.build()
+            self.survivors.ladder.build()
+            self.survivors.thinning.build()
         for j in self._lanes.each(range(self.strata.size)):
             self._fall[j] = 1
         self._horizon.set(-math.inf)
-        self._oldest.set(math.inf)
+        self.oldest.set(math.inf)
         self._wait.set(0)
         self.next.set(math.inf)
         if self._passage:
             self._passage.build()
 
     def leaving(self, t: Real, side: Real, y: Cells) -> None:
-        """Fill `outflow` with the rate at which stays end. Where it jumps, it is taken on the side of the time `side`."""
+        """Fill `outflow` with the rate at which stays end. Where it jumps, it is taken on the side of `side`."""
         lanes, strata = self._lanes, self.strata
         if not self._fixed:
             with lanes.one_by_one(lanes.running()):
@@ -141,38 +116,29 @@ class RunningStay:
                 result[j + k] = self._before[j + k] * (each[j] if each else lanes.constant(lasting))
 
     def _write_leaving(self, lane: Int, t: Real, side: Real, state: Int) -> None:
-        if self._convolution:
-            self._convolve(DENSITY, t, side, Cells(self._lanes, state))
+        if self.alike:
+            self.alike.fill(DENSITY, t, side, Cells(self._lanes, state))
             return
         oldest = (t - self._horizon.get()).min(self.reach)
-        self._survivors.write(self.outflow, lane, (t, side, Cells(self._lanes, state)), oldest, None)
-
-    def _convolve(self, kind: int, t: Real, side: Real, y: Cells) -> None:
-        assert self._convolution
-        exposure, size = 0 if self.strata.exposure is None else y[self.strata.exposure], self.strata.size
-        oldest = reduce(Real.max, (stay._oldest.get() for stay in self._alike)).min(self.reach)
-        sums = self._convolution.sum(kind, t, side, exposure, oldest)
-        for n, stay in enumerate(self._alike):
-            for k in self._lanes.each(range(size), unrolled=0):
-                (stay.outflow if kind == DENSITY else stay._present)[k] = sums(k + n * size)
+        self.survivors.write(self.outflow, lane, (t, side, Cells(self._lanes, state)), oldest, None)
 
     def _write_count(self, lane: Int, t: Real, state: Int) -> None:
-        """Fill `_present`, given the state at time `t`, which holds an estimate of it.
+        """Fill `present`, given the state at time `t`, which holds an estimate of it.
 
         The further the stay has fallen from its peak, the older are the entries that can matter, since a long tail of
         the peak may be all that is left in a trough.
         """
-        lanes, code, ladder, strata = self._lanes, self._lanes.code, self.leader._survivors.ladder, self.strata
+        lanes, code, ladder, strata = self._lanes, self._lanes.code, self.leader.survivors.ladder, self.strata
         fall, y = strata.least(strata.states, lambda k, _: self._fall[k]), Cells(lanes, state)
         rung = Local(code.integer(1))
         with code.loop() as loop:
             loop.leave_if(~(rung.get() < ladder.top.get().whole()) | (ladder.survival[rung.get()] < NEGLIGIBLE * fall))
             rung.set(rung.get() + 1)
         oldest, share = ladder.ages[rung.get()], NEGLIGIBLE_RTOLS * lanes.shared(Control.RTOL)
-        if self._convolution:
-            self._oldest.set(oldest)
+        if self.alike:
+            self.oldest.set(oldest)
             if self is self.leader:
-                self._convolve(SURVIVAL, t, t, y)
+                self.alike.fill(SURVIVAL, t, t, y)
             return
         self._horizon.set(t - oldest)
 
@@ -180,7 +146,7 @@ class RunningStay:
             matters = strata.any(strata.states, lambda k, i: ~(abs(older(k)) <= share * abs(y[i])))
             self._horizon.set(t - age, ~matters)
 
-        self._survivors.write(self._present, lane, (t, t, y), oldest, rung_passed)
+        self.survivors.write(self.present, lane, (t, t, y), oldest, rung_passed)
 
     def recount(self, chosen: Mask, end: Real, new: Cells, missed: Local[Real] | None = None) -> None:
         """Set the stay's states in `new` to their counts at the time `end`, after a step or, without `missed`, a jump.
@@ -206,27 +172,27 @@ class RunningStay:
         with lanes.one_by_one(chosen):
             t, horizon = lanes.mine(end), self._horizon.get()
             self._count(t, new.slot)
-            self._wait.set(self._survivors.panels.get())
+            self._wait.set(self.survivors.panels.get())
             if missed and isinstance(self.sojourn.duration, Kernel):
                 flags.set((wrong := self._missed_outflow(self.sojourn.duration, t, new)).choose(1, 0))
                 self._horizon.set(horizon, wrong)
-                if self._convolution:
-                    self._oldest.set(math.inf, wrong)
-                    self._convolution.recall(wrong)
+                if self.alike:
+                    self.oldest.set(math.inf, wrong)
+                    self.alike.convolution.recall(wrong)
             self._take_counts(new)
         if missed:
             missed.set(flags.get().max(missed.get()))
 
     def _take_counts(self, new: Cells) -> None:
-        """Put `_present` in the place of the stay's states, and let their balancers make up the difference."""
+        """Put `present` in the place of the stay's states, and let their balancers make up the difference."""
         lanes, strata = self._lanes, self.strata
         for k, i in strata.states.items():
             for j in lanes.each(range(strata.length), unrolled=0):
-                gap = self._present[j + k] - new[j + i]
+                gap = self.present[j + k] - new[j + i]
                 if others := strata.balancers.get(k):
                     other = others[j] if isinstance(j, int) else lanes.code.entry(Int, others, j)
                     new.cell(other).set(new[other] - gap, abs(gap) < UNNOTICED * new[other])
-                new[j + i] = self._present[j + k]
+                new[j + i] = self.present[j + k]
                 if self._fixed:
                     self._fall[j + k] = 1
 
@@ -237,7 +203,7 @@ class RunningStay:
 
         def differs(k: Index, i: Index) -> Mask:
             size = abs(lanes.y[i]).max(abs(new[i])) + abs(new[strata.counter_of(k)])
-            return abs(self._present[k] - new[i]) > share * size
+            return abs(self.present[k] - new[i]) > share * size
 
         width = lanes.constant(form.mean) * (lanes.constant(form.ratio) - 1) + lanes.constant(form.width)
         return strata.any(strata.states, differs) & (end - lanes.t.get() > SAFE_STEP * width)
@@ -259,7 +225,7 @@ class RunningStay:
             index, count = Local(self._cohort.get().whole()), history.count.get().whole()
             record = history.record(lane, index.get())
             with code.when(recorded := index.get() < count):
-                for k, place, people in self._survivors.cohort(record, lambda j: lanes.y[j + (strata.exposure or 0)]):
+                for k, place, people in self.survivors.cohort(record, lambda j: lanes.y[j + (strata.exposure or 0)]):
                     self._before[k] = people
                     code.store("ring", place, 0)
             with code.when(~recorded):  # a stay of no length
@@ -270,11 +236,47 @@ class RunningStay:
                 index.set(index.get() + 1)
                 loop.leave_if(~(index.get() < count))
                 record = history.record(lane, index.get())
-                found = self._survivors.has_cohort(record)
+                found = self.survivors.has_cohort(record)
                 self._cohort.set(index.get().real())
                 self.next.set(history.read(record, START) + lanes.constant(self.sojourn.duration), found)
                 loop.leave_if(found)
         self._to_the_end(self.due)
+
+
+class AlikeStays:
+    """Stays with one distribution and the same losses, as a stay and its derivatives have, in one `Convolution`."""
+
+    def __init__(self, history: HistoryBuffer, stays: Sequence[RunningStay]) -> None:
+        self._lanes, self.stays, first = history.lanes, stays, stays[0]
+        flowing, kinds = any(stay.survivors.flowing for stay in stays), 2 if first.strata.states else 1
+        entries = Entries(history, first.sojourn, [stay.strata for stay in stays], first.survivors.thinning, flowing)
+        self.convolution = Convolution(history, first.survivors.ladder, entries, kinds, lambda: first.reach)
+
+    def fill(self, kind: int, t: Real, side: Real, y: Cells) -> None:
+        """In the present lane, fill every stay's `outflow` from the density, or its `present` from the survival."""
+        strata = self.stays[0].strata
+        oldest = reduce(Real.max, (stay.oldest.get() for stay in self.stays)).min(self.stays[0].reach)
+        sums = self.convolution.sum(kind, t, side, 0 if strata.exposure is None else y[strata.exposure], oldest)
+        for n, stay in enumerate(self.stays):
+            for k in self._lanes.each(range(strata.size), unrolled=0):
+                (stay.outflow if kind == DENSITY else stay.present)[k] = sums(k + n * strata.size)
+
+
+def running_stays(
+    history: HistoryBuffer, system: System, density: Callable[[Expr], Density | None]
+) -> dict[Sojourn, RunningStay]:
+    """Those of a system. A fixed stay, or one whose strata have exposures of their own, is left to `Survivors`."""
+    stays = {s: RunningStay(history, system, s, density(s.duration)) for s in system.sojourns}
+    groups: dict[tuple[object, ...], list[RunningStay]] = {}
+    for s, stay in stays.items():
+        if isinstance(s.duration, Kernel) and stay.strata.exposures <= 1:
+            likeness = s.duration, s.exposure, s.losses, s.moves, s.rates, stay.strata.size, bool(stay.strata.states)
+            groups.setdefault(likeness, []).append(stay)
+    for group in groups.values():
+        alike = AlikeStays(history, group)
+        for stay in group:
+            stay.alike = alike
+    return stays
 
 
 class StayAccounts:

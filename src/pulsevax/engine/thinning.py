@@ -77,7 +77,7 @@ class Thinning:
         return [band[a - b] + b if self._banded else k for k, (a, b) in enumerate(self._sojourn.moves)]
 
     def entries(self) -> Iterator[tuple[Int, Int, Real]]:
-        """A loop over the entries of B, with the stratum that each takes from and gives to. The diagonal comes first."""
+        """A loop over the entries of B, the diagonal first, with the strata that each takes from and gives to."""
         lanes, moves = self._lanes, dict(zip(self._places(), self._sojourn.moves, strict=True))
         with lanes.code.count(0, self.size) as j:
             yield j, j, self._diagonal[j]
