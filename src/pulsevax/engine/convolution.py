@@ -17,6 +17,7 @@ from pulsevax.engine.kernel_table import (
     DENSITY,
     GAUSS,
     POINTS,
+    SURVIVAL,
     TERMS,
     Block,
     KernelTable,
@@ -27,13 +28,15 @@ from pulsevax.engine.kernel_table import (
     store,
     total,
 )
-from pulsevax.engine.multipole import MARGIN, Carry, Multipole
+from pulsevax.engine.multipole import MARGIN, WAITING, Carry, Multipole
 from pulsevax.engine.quadrature import NARROWEST_PANEL, ROUGH, roughness
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.survivors import FINEST_PANEL, NODES, THINNING_E_FOLDS, WEIGHTS, AgeLadder
 
 KEPT_TIMES = 8  # more than the stages of a step
+WAITING_STEPS = 16  # within the kernel's first age; with fewer, a direct sum of those who cannot yet leave is quicker
 RULE_E_FOLDS = 0.25  # the most by which entries are thinned across the rule from age 0, which is of a lower degree
+SLIGHT_HEAD, LONG_HEAD = 1e-15, 1e-3  # so little weight below the first age is left out, if that is so many cells long
 FORGOTTEN = 1e-22  # of a sum; where the tail falls ever faster, entries that add less than this never matter again
 FORGETTING_CELLS = 3  # how far ahead of the accepted steps that may be judged; a step so long may yet be rejected
 _PRESENT, _YOUNG, _OLD = range(3)  # the direct parts of a sum
@@ -140,7 +143,8 @@ class Convolution:
         self._notes.set(_COUNT, -1)
         self._notes.set(_LAST, last)
         self._notes.set(_HORIZON, -math.inf)
-        silent = total(abs(self._table.rule(DENSITY, self._lanes.code.integer(1)))).equals(0)
+        head = total(abs(self._table.rule(DENSITY, self._lanes.code.integer(1))))
+        silent = head.equals(0) | ((head < SLIGHT_HEAD) & (ladder.ages[1] > LONG_HEAD * self._far.longest_cell))
         self._notes.set(_SILENT, silent.choose(ladder.ages[1] * (1 - MARGIN), 0))
         self._built.set(self._lanes.code.real(1))
 
@@ -197,10 +201,17 @@ class Convolution:
             store(sums + c * TERMS, 0, GAUSS)
             store(older + c * TERMS, 0, GAUSS)
         earliest = (now - oldest).min(t - oldest - 4 * SAME_TIME * t).max(self._cutoff(t)).max(notes.get(_HORIZON))
-        used, start, end = far.add(sums, kind, t, notes.get(_STEP).max(t - now), oldest)
+        used, start, end = far.add(sums, kind, t, step := notes.get(_STEP).max(t - now), oldest)
         seam, level = (t - far.greatest_age).min(now), notes.get(_HAZARD) - self._loss() * t
         start, end = used.choose(start, seam), used.choose(end, seam)
-        self._direct(sums, _YOUNG, kind, t, side, end.max(earliest), now.min(t - silent), level)
+        young = Local(end.max(earliest))
+        if self._table.kinds > SURVIVAL:
+            with code.when(kind.equals(SURVIVAL) & (notes.get(_SILENT) > WAITING_STEPS * step)):
+                waiting, since, until = far.add(sums, code.integer(WAITING), t, step, oldest)
+                with code.when(waiting):
+                    self._direct(sums, _OLD, kind, t, side, young.get(), since, level)
+                    young.set(until)
+        self._direct(sums, _YOUNG, kind, t, side, young.get(), now.min(t - silent), level)
         with code.when(beyond := earliest < start):
             self._direct(older, _OLD, kind, t, side, earliest, start, level)
         slight = Local(beyond & (far.greatest_age < self._table.ladder.reach.get()))

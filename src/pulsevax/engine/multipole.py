@@ -17,6 +17,7 @@ from pulsevax.engine.functions import floor
 from pulsevax.engine.kernel_table import (
     FROM_HALF,
     POINTS,
+    SURVIVAL,
     TERMS,
     TO_HALF,
     Block,
@@ -31,17 +32,19 @@ from pulsevax.engine.kernel_table import (
 from pulsevax.engine.lanes import Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
 
-LEVELS = 12  # so the finest cell is 2,000 times shorter than the longest
-SIDE = 16  # places in a cache for the young cells of one level, and as many for the old; the top level has the rest
-SLOTS = 512  # in each cache
-TOP_SLOTS = SLOTS - 2 * SIDE * LEVELS
+LEVELS = 24  # enough to go from the far tail of a stay of decades down to a step of hours
+SIDE = 16  # places in a cache for one level's cells near age 0, as many near the kernel's first age, and near its last
+TOP_SLOTS = 256  # for the top level, which spans the whole tail
+SLOTS = 3 * SIDE * LEVELS + TOP_SLOTS
+WAITING = 2  # beside the table's kinds of weight: the survival below the kernel's first age, where it is flat
 FAINT = 1e-30  # the longest cell suits the kernel's tail at least down to this chance of a longer delay
 NARROWING = 0.7  # of the longest cell; cells are not used beyond the first rung of the tail that is narrower than this
 MARGIN = 1e-9  # of an age at which the kernel may jump; no cell comes nearer, so rounding decides nothing
 CELLS_IN_STEP = 2.0  # at most; shorter cells cost as much in matrices as they save in direct sums
 LONGEST_STEP = 2.0  # in the longest cells; with longer steps there are so few that a direct sum is quicker
-# Of a level: the length of its cells, and how many cells back lie the nearest and the furthest that it can use.
-_LENGTH, _NEAREST, _FURTHEST, _LEVEL = range(4)
+# Of a level: the length of its cells, and how many cells back lie the nearest and the furthest that it can use. The
+# last two are there again for WAITING.
+_LENGTH, _NEAREST, _FURTHEST, _LEVEL = 0, 1, 2, 5
 # Of a cached item: which it is, the time and cumulative hazard as of which it holds, its greatest age, and its numbers.
 _TAG, _TIME, _HAZARD, _OLDEST, _NUMBERS = range(5)
 # Takes each channel's TERMS numbers at a place through the losses and moves of so many spans of time, which must rise.
@@ -69,13 +72,15 @@ class Multipole:
     ) -> None:
         self._lanes, self._table, self._channels = lanes, table, channels
         self._gather, self._hazard, self._carry, self._earliest = gather, hazard, carry, earliest
+        self._kinds = kinds = WAITING + 1 if table.kinds > SURVIVAL else table.kinds
         self._item = _NUMBERS + channels * TERMS
         self._levels, self._range, self._hint = Block(lanes, LEVELS * _LEVEL), Block(lanes, 1), Block(lanes, 1)
         self._masses = Block(lanes, SLOTS * self._item)
-        self._polynomials = Block(lanes, table.kinds * LEVELS * 2 * self._item)
+        self._polynomials = Block(lanes, kinds * LEVELS * 2 * self._item)
         self._matrices = Block(lanes, table.kinds * SLOTS * TERMS**2)
         self._matrix_tags, self._points = Block(lanes, table.kinds * SLOTS), Block(lanes, TERMS)
         self._add_product = routine(lanes, self._write_product, Int, Int, Int)
+        self._add, self._part = routine(lanes, self._write_part, Int, Int, Real, Real, Real), Block(lanes, 2)
         self._descend = routine(lanes, self._write_descent, Int, Int, Real, Real)
 
     @property
@@ -95,6 +100,7 @@ class Multipole:
         with code.loop() as loop:
             k = tail.get()
             loop.leave_if(~(k + 1 < top) | ~(ages[k + 1] < last * (1 - MARGIN)) | (ladder.survival[k + 1] < FAINT))
+            loop.leave_if(ages[k] > self._lanes.until.get() - self._earliest)
             tail.set(k + 1)
         end = Local(tail.get() + 1)
         longest = ages[end.get()] - ages[tail.get()]
@@ -112,12 +118,13 @@ class Multipole:
             self._levels.set(level * _LEVEL + _LENGTH, cell)
             self._levels.set(level * _LEVEL + _NEAREST, floor(least.get() / cell + MARGIN) + 2)
             self._levels.set(level * _LEVEL + _FURTHEST, floor(greatest / cell - MARGIN) - 1)
+            self._levels.set(level * _LEVEL + (_NEAREST + WAITING), 2)
+            self._levels.set(level * _LEVEL + (_FURTHEST + WAITING), floor(ages[1] / cell - MARGIN) - 1)
             length.set(0.5 * cell)
         self._hint.set(0, 0)
         self._points.set(0, code.vector(list(POINTS)))
-        kinds = self._table.kinds
-        caches = (self._masses, SLOTS, self._item), (self._polynomials, kinds * LEVELS * 2, self._item)
-        for block, count, size in (*caches, (self._matrix_tags, kinds * SLOTS, 1)):
+        caches = (self._masses, SLOTS, self._item), (self._polynomials, self._kinds * LEVELS * 2, self._item)
+        for block, count, size in (*caches, (self._matrix_tags, self._table.kinds * SLOTS, 1)):
             with code.count(0, count) as k:
                 block.set(k * size + _TAG, math.nan)
 
@@ -127,17 +134,22 @@ class Multipole:
         Cells are about as long as a `step`, and those beyond the age `oldest` may be left out. Returns whether it had
         any part, and if so the times between which that lies.
         """
+        self._add(result, kind, t, step, oldest)
+        start, end = self._part.get(0), self._part.get(1)
+        return start < end, start, end
+
+    def _write_part(self, result: Int, kind: Int, t: Real, step: Real, oldest: Real) -> None:
         lanes, code = self._lanes, self._lanes.code
         level = Local(code.integer(0))
         with code.loop() as loop:
             finer = level.get() + 1
             loop.leave_if(~(finer < LEVELS))
-            length, nearest = (self._levels.get(finer * _LEVEL + field) for field in (_LENGTH, _NEAREST))
-            loop.leave_if(~(length * (nearest - 1).min(CELLS_IN_STEP) >= step))
+            clear = -self._sources(kind, finer, code.real(0))[1]
+            loop.leave_if(~(self._levels.get(finer * _LEVEL + _LENGTH) * clear.min(CELLS_IN_STEP) >= step))
             level.set(finer)
         length = self._levels.get(level.get() * _LEVEL + _LENGTH)
         cell = floor(place := t / length)
-        first, stop = self._sources(level.get(), cell)
+        first, stop = self._sources(kind, level.get(), cell)
         useful = (first < stop) & (stop * length <= lanes.t.get()) & (step <= LONGEST_STEP * length)
         with code.when(useful := useful & (cell < 1 / MARGIN)):
             item = self._polynomial(kind, level.get(), cell)
@@ -147,14 +159,15 @@ class Multipole:
             for c in self._each():
                 own = result + c * TERMS
                 store(own, load(own) + total(weights * load(item + _NUMBERS + c * TERMS, TERMS)))
-        return useful, first * length, stop * length
+        self._part.set(0, first * length)
+        self._part.set(1, useful.choose(stop * length, -math.inf))
 
     def _each(self) -> Iterator[Int | int]:
         return self._lanes.each(range(self._channels), unrolled=1)
 
-    def _sources(self, level: Int, cell: Real) -> tuple[Real, Real]:
+    def _sources(self, kind: Int, level: Int, cell: Real) -> tuple[Real, Real]:
         """The first cell that a level can use for times in this cell, and the one after the last."""
-        row = self._levels.at(level * _LEVEL)
+        row = self._levels.at(level * _LEVEL + (kind & WAITING))
         return cell - load(row + _FURTHEST), cell - load(row + _NEAREST) + 1
 
     def _polynomial(self, kind: Int, level: Int, cell: Real) -> Int:
@@ -186,10 +199,10 @@ class Multipole:
             numbers = c * TERMS + _NUMBERS
             self._table.matrices.add_product(item + numbers, matrix, other + numbers, factor)
 
-    def _slot(self, level: Int, old: Mask, k: Real) -> Int:
-        """Where item k of a level's young or old side is cached."""
+    def _slot(self, level: Int, side: Int, k: Real) -> Int:
+        """Where item k of one side of a level is cached."""
         top = level.equals(0)
-        start = top.choose(2 * SIDE * LEVELS, (level * (2 * SIDE)).real() + old.choose(SIDE, 0))
+        start = top.choose(SLOTS - TOP_SLOTS, ((level * 3 + side) * SIDE).real())
         return start.whole() + (k.whole() & top.choose(TOP_SLOTS - 1, SIDE - 1).whole())
 
     def _write_descent(self, kind: Int, finest: Int, target: Real, oldest: Real) -> None:
@@ -202,11 +215,11 @@ class Multipole:
             with code.when(~self._holds(item, cell, oldest)):
                 self._begin(item, cell)
                 store(item + _OLDEST, oldest)
-                first, stop = self._sources(level, cell)
+                first, stop = self._sources(kind, level, cell)
                 done_from, done_to = Local(stop), Local(stop)
                 with code.when(level > 0):
                     above = floor(0.5 * cell)
-                    begin, end = self._sources(level - 1, above)
+                    begin, end = self._sources(kind, level - 1, above)
                     with code.when(begin < end):
                         done_from.set(2 * begin)
                         done_to.set(2 * end)
@@ -218,37 +231,39 @@ class Multipole:
                     k = (k < done_from.get()).choose(k, k.max(done_to.get()))
                     loop.leave_if(~(k < stop))
                     source.set(k + 1)
-                    old = k - first < stop - k - SIDE
-                    masses = self._masses_of(level, old, k, length)
-                    self._add_product(item, self._matrix(kind, level, old, cell - k, length), masses)
+                    side = (k - first < stop - k - SIDE).choose(2, 1).whole() - (kind >> 1)
+                    masses = self._masses_of(level, side, k, length)
+                    self._add_product(item, self._matrix(kind, level, side, cell - k, length), masses)
 
-    def _masses_of(self, level: Int, old: Mask, cell: Real, length: Real) -> Int:
+    def _masses_of(self, level: Int, side: Int, cell: Real, length: Real) -> Int:
         """The place of a cell's masses. They come from its two halves if those are cached, or else from the steps."""
         code = self._lanes.code
-        item = self._masses.at(self._slot(level, old, cell) * self._item)
+        item = self._masses.at(self._slot(level, side, cell) * self._item)
         with code.when(~load(item + _TAG).equals(cell)):
             self._begin(item, cell)
-            with code.count(0, 2) as side:
-                half, finer = 2 * cell + side.real(), (level + 1).least(LEVELS - 1)
-                child = self._masses.at(self._slot(finer, code.constant(Mask, False), half) * self._item)
+            with code.count(0, 2) as later:
+                half, finer = 2 * cell + later.real(), (level + 1).least(LEVELS - 1)
+                child = self._masses.at(self._slot(finer, side, half) * self._item)
                 with code.when(cached := (finer > level) & load(child + _TAG).equals(half)):
-                    self._add_product(item, self._table.matrices.constant(side + FROM_HALF), child)
+                    self._add_product(item, self._table.matrices.constant(later + FROM_HALF), child)
                 with code.when(~cached):
                     part = self._masses.at(0)  # the top level's own slots are elsewhere, so these are free
                     self._begin(part, code.real(math.nan))
                     self._gather(part + _NUMBERS, half * (0.5 * length), (half + 1) * (0.5 * length))
-                    self._add_product(item, self._table.matrices.constant(side + FROM_HALF), part)
+                    self._add_product(item, self._table.matrices.constant(later + FROM_HALF), part)
         return item
 
-    def _matrix(self, kind: Int, level: Int, old: Mask, back: Real, length: Real) -> Int:
+    def _matrix(self, kind: Int, level: Int, side: Int, back: Real, length: Real) -> Int:
         """The place of the matrix of weights between the points of a cell and those of the one so many cells back."""
         code, table = self._lanes.code, self._table
-        slot = kind * SLOTS + self._slot(level, old, back)
+        flat, kind = kind.equals(WAITING), kind.least(SURVIVAL)
+        back = flat.choose(2, back)  # all its matrices are the same, and are kept in a slot that is otherwise free
+        slot = kind * SLOTS + flat.choose(0, self._slot(level, side, back).real()).whole()
         matrix = self._matrices.at(slot * TERMS**2)
         with code.when(~self._matrix_tags.get(slot).equals(back)):
             self._matrix_tags.set(slot, back)
             with code.count(0, TERMS) as column:
-                ages = (code.vector(list(POINTS)) + (back - self._points.get(column))) * length
+                ages = flat.choose(0, (code.vector(list(POINTS)) + (back - self._points.get(column))) * length)
                 rung = Local(table.rung_at(ages.lane(0), self._hint.at()))
                 weights = Local(ages)
                 with code.loop() as loop:
