@@ -63,11 +63,12 @@ def evaluate(
     rtol: float = 1e-8,
     width: int = 1,
     times: Floats | None = None,
+    guess: Floats | None = None,
 ) -> Outcomes:
     """Take the measures at each point, and with `times`, which must rise, the states at those times too.
 
-    `settings` holds arrays of equal length, by name of parameter or initial state. The other arguments are taken as
-    checked.
+    `settings` holds arrays of equal length, by name of parameter or initial state. A `guess` of R0 at each point saves
+    runs. The other arguments are taken as checked.
     """
     table = _OutcomeTable(model, len(next(iter(settings.values()))), measures, 0 if times is None else len(times))
     definition = compact_of(model)
@@ -81,7 +82,9 @@ def evaluate(
         assert until is not None
         _RunMeasures(model, followed, until, rtol, width, times).fill(table, run_values(definition, values))
     if valid.size and (asked := [measure for measure in measures if not measure.needs_run]):
-        _fill_thresholds(table, model, _at(settings, valid), valid, asked, width, rtol)
+        _fill_thresholds(
+            table, model, _at(settings, valid), valid, asked, width, rtol, guess if guess is None else guess[valid]
+        )
     return Outcomes(table.values, table.reason, tuple(table.codes), table.solver, table.unsure, table.paths)
 
 
@@ -115,11 +118,12 @@ def _fill_thresholds(
     asked: Sequence[Measure],
     width: int,
     rtol: float,
+    guess: Floats | None,
 ) -> None:
     from pulsevax.analysis.threshold.batch import thresholds
 
     kinds = [cast(Literal["R0", "growth_rate"], measure.kind) for measure in asked]
-    found = thresholds(model, settings, list(dict.fromkeys(kinds)), width, rtol)
+    found = thresholds(model, settings, list(dict.fromkeys(kinds)), width, rtol, guess)
     table.solver[valid] = found.methods
     for k, reason in found.reasons.items():
         table.fail(valid[k : k + 1], _DECIMAL.sub("...", reason.partition("\n")[0]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from pulsevax._version import __version__
 from pulsevax.model.model import Model, compact_of, packed_files, settings_of
@@ -30,19 +31,25 @@ def sweep(
     labels = {name: f"{name} (varied)" if name in taken else name for name in points.columns}
     dims = tuple(labels.values()) if points.crossed else (POINT,)
     coords = {
-        label: (label if points.crossed else POINT, points.columns[name], {"varies": name})
+        label: _variable(label if points.crossed else POINT, points.columns[name], {"varies": name})
         for name, label in labels.items()
     }
     variables: dict[str, Any] = {
-        measure.text: (dims, outcomes.values[measure.text].reshape(points.shape)) for measure in task.measures
+        measure.text: _variable(dims, outcomes.values[measure.text].reshape(points.shape), {})
+        for measure in task.measures
     }
     codes = outcomes.reason.astype(np.min_scalar_type(-len(outcomes.reasons))).reshape(points.shape)
-    variables[REASON] = dims, codes, {"meanings": json.dumps(outcomes.reasons)}
+    variables[REASON] = _variable(dims, codes, {"meanings": json.dumps(outcomes.reasons)})
     if task.has_thresholds:
-        variables[ESTIMATED] = dims, outcomes.estimated.reshape(points.shape), {"method": outcomes.method}
+        variables[ESTIMATED] = _variable(dims, outcomes.estimated.reshape(points.shape), {"method": outcomes.method})
     dataset = xr.Dataset(variables, coords, _attributes(task, points, outcomes.doubts("points")))
     dataset.encoding[INPUTS] = compact_of(model).sources
     return dataset
+
+
+def _variable(dims: str | tuple[str, ...], data: NDArray[Any], attributes: dict[str, str]) -> xr.Variable:
+    """On its usual path xarray imports Dask to ask whether an array is one of its own, which takes a second."""
+    return xr.Variable(dims, data, attributes, fastpath=True)
 
 
 def _attributes(task: Task, points: Points, doubts: list[str]) -> dict[str, object]:

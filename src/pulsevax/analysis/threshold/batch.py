@@ -61,8 +61,9 @@ def thresholds(
     at = partial(_model_at, model, settings)
     if width > 1 and count:
         with np.errstate(all="ignore"):
-            for points in point_sets(model, settings, width):
-                _fill(result, points, min(max(rtol, FINEST_RTOL), COARSEST_RTOL), guess)
+            of_runs = min(max(rtol, FINEST_RTOL), COARSEST_RTOL)
+            for points in point_sets(model, settings, width, of_runs):
+                _fill(result, points, of_runs, guess)
     for k in np.flatnonzero(np.isnan(list(values.values())).any(axis=0)).tolist():
         try:
             invasion = Invasion(
@@ -82,8 +83,8 @@ def _model_at(model: Model, settings: Mapping[str, Floats], k: int) -> Model:
     return model.with_values({name: float(column[k]) for name, column in settings.items()})
 
 
-def point_sets(model: Model, settings: Mapping[str, Floats], width: int) -> list[PointSet]:
-    """The points that lanes can take, with their hosts on their attractors.
+def point_sets(model: Model, settings: Mapping[str, Floats], width: int, rtol: float = CAREFUL.rtol) -> list[PointSet]:
+    """The points that lanes can take, with their hosts on their attractors to within `rtol`.
 
     They are grouped by which parameters are zero, as that changes the system.
     """
@@ -112,7 +113,7 @@ def point_sets(model: Model, settings: Mapping[str, Floats], width: int) -> list
                 trend = trend and replace(trend, names=trend.names.union(first_cases_in(linear.hosts)))
         system, hosts = following(linear.system, trend), following(linear.hosts, trend)
         if points := PointSet.of(system, hosts, values, chosen, width, declared):
-            sets.append(on_attractor(points, trend.names if trend else frozenset()))
+            sets.append(on_attractor(points, trend.names if trend else frozenset(), rtol))
     return [points for points in sets if len(points)]
 
 

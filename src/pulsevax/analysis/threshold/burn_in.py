@@ -15,8 +15,8 @@ from pulsevax.model.definition import When
 from pulsevax.model.memory import memory
 from pulsevax.numerics.arrays import Floats
 
-RTOL = 1e-9  # of the runs
-SETTLED = 1e-8  # relative: the most that the hosts may still have to move
+ONE_OFFS_RTOL = 1e-10  # of the run through all that happens only once
+TIGHTER = 10  # a burn-in's tolerance is so many times finer than that of the state which it finds
 FIRST_SPAN, GROWTH = 16, 2  # units of time in the first stretch, and the factor by which each outlasts the one before
 MOST_STRETCHES = 12  # of runs that go on from one another; 65,000 units in all
 LEADS = (2**8, 2**11, 2**14)  # units of time in each try, for runs that must begin at t = 0
@@ -49,27 +49,28 @@ def after_one_offs(points: PointSet) -> PointSet:
         return replace(points, lead=origin)
     states, late = points.states.copy(), np.flatnonzero(origin)
     if points.hosts.names:  # so short a run does not repay compiling for lanes
-        ends = replace(points.only(late), width=1).batch(points.hosts, origin[late], [1], RTOL).paths[:, 0]
+        ends = replace(points.only(late), width=1).batch(points.hosts, origin[late], [1], ONE_OFFS_RTOL).paths[:, 0]
         states[np.ix_(late, points.system.places(points.hosts.names))] = ends
     return replace(points.with_values({ORIGIN: origin}), states=states).only(np.isfinite(states).all(axis=1))
 
 
-def burnt_in(points: PointSet, population: frozenset[str]) -> PointSet:
+def burnt_in(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
     """The points whose hosts settle, with their `states` on the attractor, or with the `lead` that takes them there.
 
-    Of a `population` only the shares need settle. Its equations must be homogeneous.
+    Of a `population` only the shares need settle. Its equations must be homogeneous. `rtol` is the most that
+    the hosts may still have to move.
     """
     if not len(points):
         return points
     repeats = np.isfinite(common_periods(points.periods_of(points.hosts)))
     if not can_restart(points.hosts):
-        return _with_lead(points.only(repeats), population)
-    return _until_repeating(points.only(repeats), population).joined(
-        _until_forgotten(points.only(~repeats), population)
+        return _with_lead(points.only(repeats), population, rtol)
+    return _until_repeating(points.only(repeats), population, rtol).joined(
+        _until_forgotten(points.only(~repeats), population, rtol)
     )
 
 
-def distance(a: Floats, b: Floats, least: Floats) -> Floats:
+def _distance(a: Floats, b: Floats, least: Floats) -> Floats:
     """The greatest relative difference between states along the last axis. `least` is a size too small to matter."""
     sizes = np.abs(b) + NEGLIGIBLE * np.maximum(np.abs(b).max(axis=-1, keepdims=True), least) + 1e-300
     return np.asarray((np.abs(a - b) / sizes).max(axis=-1))
@@ -87,7 +88,7 @@ def _closing_in(moved: Floats, before: Floats) -> Floats:
     return np.where(moved < 0.1 * before, moved * np.minimum(1, 10 * moved / before), moved)
 
 
-def _until_repeating(points: PointSet, population: frozenset[str]) -> PointSet:
+def _until_repeating(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
     """Run ever longer stretches of whole periods, each from where the last ended."""
     if not len(points):
         return points
@@ -97,11 +98,11 @@ def _until_repeating(points: PointSet, population: frozenset[str]) -> PointSet:
     constant = ~points.periods_of(points.hosts).any(axis=1)
     for span in FIRST_SPAN * GROWTH ** np.arange(MOST_STRETCHES):
         start, least = states[left], NEGLIGIBLE * size[left]
-        rows = points.only(left).run(points.hosts, start, unit[left], [span - 1, span - OFF_BEAT, span], RTOL)
+        rows = points.only(left).run(points.hosts, start, unit[left], [span - 1, span - OFF_BEAT, span], rtol / TIGHTER)
         previous, between, end = _rescaled(rows, start, members).transpose(1, 0, 2)
-        moved = distance(start, end, least)
-        cycling = distance(np.where(constant[left, None], between, previous), end, least) > SETTLED + moved / 10
-        settled = _closing_in(moved, before[left]) < SETTLED
+        moved = _distance(start, end, least)
+        cycling = _distance(np.where(constant[left, None], between, previous), end, least) > rtol + moved / 10
+        settled = _closing_in(moved, before[left]) < rtol
         states[left], before[left], found[left] = end, moved, settled & ~cycling
         if not len(left := left[~settled & np.isfinite(moved)]):
             break
@@ -109,7 +110,7 @@ def _until_repeating(points: PointSet, population: frozenset[str]) -> PointSet:
     return replace(points, states=states).only(found)
 
 
-def _until_forgotten(points: PointSet, population: frozenset[str]) -> PointSet:
+def _until_forgotten(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
     """Hosts that never repeat have settled once they are where they would be if they had started later."""
     if not len(points):
         return points
@@ -118,17 +119,17 @@ def _until_forgotten(points: PointSet, population: frozenset[str]) -> PointSet:
     found, left, origin = np.zeros(len(points), dtype=bool), np.arange(len(points)), points.values[ORIGIN] + 0 * unit
     for span in FIRST_SPAN * GROWTH ** np.arange(MOST_STRETCHES):
         some, start = points.only(left).with_values({ORIGIN: origin[left]}), points.states[left]
-        both = [some.run(points.hosts, x, unit[left], [span], RTOL) for x in (states[left], start)]
+        both = [some.run(points.hosts, x, unit[left], [span], rtol / TIGHTER) for x in (states[left], start)]
         end, afresh = _rescaled(np.concatenate(both, axis=1), start, members).transpose(1, 0, 2)
-        apart = distance(afresh, end, least[left])
-        states[left], found[left] = end, (apart < SETTLED) & (span > FIRST_SPAN)  # at first the two are one run
+        apart = _distance(afresh, end, least[left])
+        states[left], found[left] = end, (apart < rtol) & (span > FIRST_SPAN)  # at first the two are one run
         origin[left] += span * unit[left]
         if not len(left := left[~found[left] & np.isfinite(apart)]):
             break
     return replace(points.with_values({ORIGIN: origin}), states=states).only(found)
 
 
-def _with_lead(points: PointSet, population: frozenset[str]) -> PointSet:
+def _with_lead(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
     """Find how long hosts that cannot restart take to repeat, in runs from t = 0 of a few lengths."""
     if not len(points):
         return points
@@ -144,13 +145,13 @@ def _with_lead(points: PointSet, population: frozenset[str]) -> PointSet:
     for length in LEADS:
         ends = np.round(length / np.sqrt(2) ** np.arange(LEAD_CHECKS))[::-1]
         times = [0, *np.column_stack([ends - 1, ends - OFF_BEAT, ends]).ravel()]
-        rows = points.only(left).batch(hosts, period[left], times, RTOL).paths
+        rows = points.only(left).batch(hosts, period[left], times, rtol / TIGHTER).paths
         least = NEGLIGIBLE * np.abs(rows[:, :1]).max(axis=2, keepdims=True)
         rows = _rescaled(rows[:, 1:], rows[:, 0], members)
         previous, between, end = rows[:, 0::3], rows[:, 1::3], rows[:, 2::3]
         # A check passes if the hosts are then as they are at the last, which must itself repeat.
-        near = distance(end, end[:, -1:], least) < 3 * SETTLED
-        near &= distance(np.where(constant[left, None, None], between, previous), end, least) < 3 * SETTLED
+        near = _distance(end, end[:, -1:], least) < 3 * rtol
+        near &= _distance(np.where(constant[left, None, None], between, previous), end, least) < 3 * rtol
         near &= ends * period[left, None] >= earliest[left, None]
         lasting = np.logical_and.accumulate(near[:, ::-1], axis=1)[:, ::-1]
         settled = lasting[:, -2]

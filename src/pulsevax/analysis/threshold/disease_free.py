@@ -16,7 +16,7 @@ from pulsevax.analysis.periodic.attractor import Attractor, AttractorSolver, unb
 from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.runs import Values, begin, require_success
 from pulsevax.analysis.schedule import Schedule
-from pulsevax.analysis.threshold.burn_in import NEGLIGIBLE, VANISHED
+from pulsevax.analysis.threshold.burn_in import NEGLIGIBLE, TIGHTER, VANISHED
 from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, can_restart, from_origin
 from pulsevax.analysis.threshold.problem import Effort, ThresholdProblem
 from pulsevax.analysis.threshold.trend import HUGE, Trend
@@ -31,7 +31,6 @@ MOST_EFOLDS = 250  # by which a run lets a population grow or shrink, so that it
 FIRST_STRETCH, STRETCHES, MOST_PERIODS = 8, 30, 1e6
 GROWTH_WITH_PERIOD, GROWTH_WITHOUT = 1.5, 2.0  # of each stretch over the one before
 LOOKBACK = 1 / 7  # of a stretch: without a period, the hosts must also be as they were so long before its end
-TIGHTER = 10  # the run's tolerance is so many times finer than that of the state which it finds
 NOISE = 100  # tolerances; a smaller change over one period, or in a population's size, is the error of the run
 CLOSING_IN = 0.1  # a move that is this share of the one before shows that the rest can be extrapolated
 STRIDE = 200  # steps between two looks at the run, too few for a population to leave the range of floats

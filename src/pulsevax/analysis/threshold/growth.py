@@ -7,7 +7,7 @@ import numpy as np
 
 from pulsevax.analysis.runs import Values, begin, require_success
 from pulsevax.engine.run import Run
-from pulsevax.model.system import System, restarted
+from pulsevax.model.system import System, restarted, start_of
 from pulsevax.numerics.arrays import Floats
 
 LEVEL = 1e-130  # the states are kept near this size: in the middle of the safe range, and far below the hosts
@@ -27,7 +27,9 @@ def follow_log_size(
     shares = {system.labels[i]: 1 + 0.37 * math.cos(k) for k, i in enumerate(small)}
 
     def started(size: float) -> Values:
-        return restarted(values, {name: size * share for name, share in shares.items()})
+        # They jump at the start, since a constant may solve equations with lags exactly, and hide their other modes.
+        past = restarted(values, {name: size * share / 2 for name, share in shares.items()})
+        return past | {start_of(name): size * share for name, share in shares.items()}
 
     run = begin(system, started(LEVEL), float(times[-1]), rtol, times)
     run.may_end_at(float(times[:4][-1]))  # callers stop once the growth has settled, which takes a few times

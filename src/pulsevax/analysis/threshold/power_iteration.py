@@ -25,7 +25,10 @@ from pulsevax.analysis.threshold.search import (
     ESTIMATE_RTOL,
     FIRST_GUESS,
     FIRST_STRIDE,
+    GIVEN_STRIDE,
+    GOAL,
     ROUGH_RTOL,
+    SCALES,
     PowerIteration,
     WindowedSearch,
 )
@@ -33,9 +36,14 @@ from pulsevax.errors import ComputationError
 from pulsevax.model.expr import reads_past, walk
 from pulsevax.model.system import restarted
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.roots import rising_root
 
 MOST_STEPS = 300_000  # of one run that waits for steady growth
 CHECKS = np.array([0, 1, 2, 3, *(k * 2**n for n in range(1, 24) for k in (2, 3))], dtype=float)  # in units of time
+UNIT_STEPS = 60  # rough steps in a unit of time
+STILL = 1e3  # lags: if those steps go further without new infections, the infected stand still and set no pace
+SLOW, SLOW_SHARE = 100, 1e-3  # a plainly positive rate, in units of the resolution, and the share by which it may err
+DIVERGING = 1.5  # a divisor that rises by this factor as that rate is halved has no finite limit
 DECISIVE = 40  # e-folds in one period, which settle the side of the threshold without waiting for the transient
 SAME_RATE = 1e-6  # relative; rates of decline with and without new infections that are so close owe nothing to them
 
@@ -73,10 +81,10 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         rate, error = self._rate(float(scale[0]), None if goal is None else float(goal[0]))
         return np.array([rate]), np.array([error])
 
-    def _divisor(self, rate: float, guess: float = FIRST_GUESS, stride: float = FIRST_STRIDE) -> tuple[float, float]:
+    def _divisor(self, rate: float) -> tuple[float, float]:
         if found := self._from_windows(lambda search: search.reproduction_numbers(rate=rate)):
             return found
-        (value,), (error,) = self.divisors(np.array([guess]), stride, rate)
+        (value,), (error,) = self.divisors(np.array([FIRST_GUESS]), FIRST_STRIDE, rate)
         if math.isnan(value):
             raise ComputationError("no-convergence", "the search for R0 did not converge")
         return float(value), float(error)
@@ -95,12 +103,24 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         if not self.has_neutral_mode:
             return self._divisor(0.0)
         # R0 is then extrapolated from the divisors that give slow but plainly positive rates of growth.
-        (far, _), slow = self._divisor(300 * self._resolution), 100 * self._resolution
-        if not 0 < far < math.inf:
+        slow, noises = SLOW * self._resolution, []
+
+        def divisor(rate: float, guess: float, stride: float) -> float:
+            """Growth is flat on one side of the root, which calls for brackets and not for the secant."""
+
+            def excess(x: float) -> float:
+                found, noise = self._rate(math.exp(x), SLOW_SHARE * slow)
+                noises.append(noise)
+                return found - rate
+
+            return math.exp(-rising_root(excess, -math.log(guess), stride, SCALES, GOAL * self.rtol))
+
+        if not 0 < (far := divisor(3 * slow, FIRST_GUESS, FIRST_STRIDE)) < math.inf:
             return far, 0.0
-        (middle, _), (near, error) = self._divisor(2 * slow, far, 0.02), self._divisor(slow, far, 0.02)
-        if near > 1.5 * middle:
+        middle, near = (divisor(rate, far, GIVEN_STRIDE) for rate in (2 * slow, slow))
+        if near > DIVERGING * middle:
             return math.inf, 0.0
+        error = 3 * GOAL * self.rtol * near + abs(near - middle) * noises[-1] / slow
         return 3 * near - 3 * middle + far, 7 * error + abs(near - 2 * middle + far)
 
     def share_reproduction_number(self) -> tuple[float, float] | None:
@@ -156,9 +176,12 @@ class PeriodicRuns(_AtOnePoint):
         """When the infected are counted. The unit is whole periods, and long enough for a few dozen steps."""
         shortest, period = min(self._schedule.periods, default=math.inf), self._schedule.period
         infected = {self._system.labels[i]: LEVEL for i in self._infected}
-        values = {**restarted(self._values, infected), SCALE: 0.0}
-        trial = begin(self._system, values, 1e4 * min(shortest, 1e6), ROUGH_RTOL)
-        trial.advance(60)
+        for scale in (0.0, 1.0):
+            values = {**restarted(self._values, infected), SCALE: scale}
+            trial = begin(self._system, values, 1e4 * min(shortest, 1e6), ROUGH_RTOL)
+            trial.advance(UNIT_STEPS)
+            if not 0 < STILL * self._schedule.reach < trial.t:
+                break
         span = max(trial.t, 1.5 * max(self._schedule.lags, default=0))
         times = CHECKS * (period * max(1, round(span / period)) if period else span)
         return np.asarray(

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.mesh import Indices
 from pulsevax.analysis.threshold.lanes import PointSet
-from pulsevax.analysis.threshold.windows import WindowedGrowth
+from pulsevax.analysis.threshold.windows import FEWEST_PHASES, USUAL_PHASES, WindowedGrowth
 from pulsevax.numerics.arrays import Floats
 
 ROUGH_RTOL = 1e-4  # of the runs that only bring the search near its root
@@ -57,7 +57,7 @@ class PowerIteration(ABC):
         x, reach = -np.log(guess), np.full(len(guess), stride)
         low, high = np.full(len(x), -np.inf), np.full(len(x), np.inf)
         before, earlier, earlier_noise, slope, bias, excess, noise = np.full((7, len(x)), np.nan)
-        near, was_near, fine = np.zeros((3, len(x)), dtype=bool)
+        near, was_near, fine, unchecked = np.zeros((4, len(x)), dtype=bool)
         left, goal, coarse = np.isfinite(x), GOAL * self.rtol, min(COARSER * self.rtol, ROUGH_RTOL)
         for trial in range(MOST_TRIALS):
             stages = (~near, None, ROUGH_RTOL), (near & ~fine, max(goal, coarse), coarse), (fine, goal, self.rtol)
@@ -85,10 +85,13 @@ class PowerIteration(ABC):
                 found[never], found[always], errors[never | always] = 0.0, np.inf, 0.0
                 if not (left := left & ~(done | never | always)).any():
                     break
-                was_near, near = near, usable & (np.abs(step) < NEAR)
+                # Rough runs without an error may have another root, so there is no going back to them.
+                unchecked |= noise == np.inf
+                left &= usable | ~(near & unchecked)
+                was_near, near = near, usable & ((np.abs(step) < NEAR) | (near & unchecked))
                 fine = near & (fine | (doubt < np.maximum(LAST_RUN * goal, np.where(was_near, noise / slope, 0))))
                 before, earlier, earlier_noise = x, excess.copy(), noise.copy()
-                x = (x + np.where(near, step, step.clip(-reach, reach))).clip(*SCALES)
+                x = (x + np.where(np.abs(step) < NEAR, step, step.clip(-reach, reach))).clip(*SCALES)
                 x, reach = np.where((low < x) & (x < high), x, (low + high) / 2), np.maximum(3 * reach, 1)
         return found, errors
 
@@ -105,8 +108,8 @@ class WindowedSearch(PowerIteration):
         self._windows = WindowedGrowth(points)
         self._rate = 0.0  # of growth, that the present search aims at
 
-    def _afresh(self) -> WindowedGrowth:
-        self._windows.forget()
+    def _afresh(self, phases: int = USUAL_PHASES) -> WindowedGrowth:
+        self._windows.forget(phases)
         return self._windows
 
     def growth(self, chosen: Indices, scale: Floats, goal: Floats | None, rtol: float) -> tuple[Floats, Floats]:
@@ -133,7 +136,9 @@ class WindowedSearch(PowerIteration):
     def excesses(self, target: float) -> Floats:
         """Rates with the sign of R0 - target."""
         declines = self.plainly_declines
-        rates, _ = self._afresh().rates(self._all, self._ones / target, self.rtol, 0 * self._ones, SIGN_SHARE)
+        rates, _ = self._afresh(FEWEST_PHASES).rates(
+            self._all, self._ones / target, self.rtol, 0 * self._ones, SIGN_SHARE
+        )
         return np.where(declines, rates, np.nan)
 
     def reproduction_numbers(self, guess: Floats | None = None, rate: float = 0.0) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from pulsevax.analysis.periodic.equations import equations_of
 from pulsevax.analysis.threshold.burn_in import after_one_offs, burnt_in, host_units
 from pulsevax.analysis.threshold.lanes import PointSet, can_restart
 from pulsevax.analysis.threshold.periods import common_periods
+from pulsevax.analysis.threshold.problem import CAREFUL
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.differences import forward_jacobian
 
@@ -23,13 +24,13 @@ MOST_BY_NEWTON = 24  # hosts; its Jacobian takes a run for each
 
 def on_periodic_state(points: PointSet) -> PointSet:
     """The points that repeat and whose hosts can restart, with those on their attractor at the time ORIGIN."""
-    return on_attractor(points.only(np.isfinite(points.period) & can_restart(points.hosts)))
+    return on_attractor(points.only(np.isfinite(points.period) & can_restart(points.hosts)), frozenset(), CAREFUL.rtol)
 
 
-def on_attractor(points: PointSet, population: frozenset[str] = frozenset()) -> PointSet:
+def on_attractor(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
     """The points whose hosts plainly reach an attractor, with their `states` on it, or with the `lead` to it.
 
-    Of a `population` that grows or shrinks for ever, only the shares need settle.
+    Of a `population` that grows or shrinks for ever, only the shares need settle. A burn-in ends within `rtol`.
     """
     if not len(points):
         return points
@@ -37,9 +38,9 @@ def on_attractor(points: PointSet, population: frozenset[str] = frozenset()) -> 
     if not (hosts.names and len(points)):
         return points
     if population or hosts.stratified or len(hosts.names) > MOST_BY_NEWTON or not can_restart(hosts):
-        return burnt_in(points, population)
+        return burnt_in(points, population, rtol)
     repeats = np.isfinite(common_periods(points.periods_of(hosts)))
-    return _by_newton(points.only(repeats)).joined(burnt_in(points.only(~repeats), population))
+    return _by_newton(points.only(repeats)).joined(burnt_in(points.only(~repeats), population, rtol))
 
 
 def _by_newton(points: PointSet) -> PointSet:

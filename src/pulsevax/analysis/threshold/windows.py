@@ -31,15 +31,21 @@ LEAD = Param("the time at which the infected are brought in")
 LEVEL = 1e-20  # where the infected start, so that their rounding never loosens the hosts' tolerance
 RANGE = 600.0  # e-folds by which they have grown or shrunk, at least, when they leave the range of floats
 FAINTEST = 1e-30  # of the largest; no state starts lower, so that a strain that lost at one scale can win at the next
-PHASES = (0.11, 0.137, 0.171, 0.2)  # of a unit of time, at which the infected are sampled; the first is the warm-up
-TURNOVERS, DELAYS = 16, 4  # a unit is whole periods, and at least so many of the fastest turnover and of the delays
-# Runs in order of length: the number of units, and the factor by which the unit is lengthened.
-LADDER = ((1, 1), (2, 1), (4, 1), (8, 1), (8, 3), (8, 9), (8, 27), (8, 81))
+# Each of these pairs is a time: so many of the fastest turnover, or so many of the longest delay if that is more.
+LEAST_UNIT = 2, 1.5  # a unit of time is whole periods, and at least so long
+AMPLE_UNIT = 16, 4  # a unit so long has room for its warm-up in a small share of itself
+WARM_UP = 8, 5  # otherwise runs begin with so long a warm-up
+# The shares of a unit at which the infected are sampled: in a run of one unit, and in a longer one.
+EARLY_PHASES, SPREAD_PHASES = (0.11, 0.137, 0.171, 0.2), (0.1, 0.23, 0.38, 0.5)
+MOST_UNITS, LENGTHENING, LONGEST_UNIT = 8, 3, 3**7  # the units of a run are doubled in number, and then lengthened
+ROUGH_SHARE = 0.1  # of itself: the error allowed in a rough rate, where that has to be checked
 STEP_ERROR = 0.1  # the share of the tolerance that each step adds to the error of growth
 JITTER = 3.0  # tolerances by which a state may be off at any one time
 MOST_SHIFTS = 4  # tries to bring a run within the range of floats
 # Windows in an average: over the phases of a season, and along a long run. Each count is doubled until it suffices.
-FEWEST_PHASES, MOST_PHASES, FEWEST_IN_A_ROW, MOST_IN_A_ROW = 4, 64, 64, 512
+FEWEST_PHASES, USUAL_PHASES, MOST_PHASES, FEWEST_IN_A_ROW, MOST_IN_A_ROW = 4, 8, 64, 64, 512
+CYCLES_A_PHASE = 2  # a common period with fewer cycles than this for each phase is quicker to run whole
+HARMONIC_DECAY = 0.1  # the highest harmonic of an average counts as at least this share of the one before
 MOST_NUMBERS = 2**23  # in the rows of one batch of runs
 
 
@@ -113,19 +119,24 @@ class WindowedGrowth:
         ages = durations(delays, points.values, count).max(axis=1, initial=0)
         rate = turnover(points.system, infected, {**points.values, SCALE: 0.0}, self._typical)
         self.turnover = np.fmax(rate, np.divide(1, ages, out=np.zeros(count), where=ages > 0))
-        least = np.maximum(TURNOVERS / self.turnover, DELAYS * ages)
+        least, ample, warm_up = (np.maximum(a / self.turnover, b * ages) for a, b in (LEAST_UNIT, AMPLE_UNIT, WARM_UP))
         self._season = averages_over_phases(points)
         pulses = common_periods(durations(timing_of(points.system, points.declared).pulses, points.values, count))
         longest = points.periods_of(points.system).max(axis=1, initial=0)
         self._cycle = _whole_periods(least, np.where(self._season > 0, pulses, longest))
-        self._unit = np.where(np.isnan(points.period), self._cycle, _whole_periods(least, points.period))
+        self._period = np.where(np.isnan(points.period), np.inf, _whole_periods(least, points.period))
+        self._first_units = np.where(self._cycle >= ample, 1, 1 + np.nan_to_num(np.ceil(warm_up / self._cycle))).astype(
+            int
+        )
+        # A cycle that only the fastest turnover has set may be far shorter than a generation.
+        self._may_be_short = (self._cycle < ample) & (not delays)
         self.forget()
 
-    def forget(self) -> None:
-        """Start again from the shortest runs, and from no knowledge of the modes."""
-        count, fewest = len(self._points), np.where(self._season > 0, FEWEST_PHASES, FEWEST_IN_A_ROW)
-        self._rung, self._shift = np.zeros(count, dtype=int), np.zeros(count)
-        self._windows = np.where(np.isnan(self._points.period), fewest, 1)
+    def forget(self, phases: int = USUAL_PHASES) -> None:
+        """Start again from the shortest runs, at so many phases of a season, and from no knowledge of the modes."""
+        count = len(self._points)
+        self._units, self._stretch, self._shift = self._first_units.copy(), np.ones(count), np.zeros(count)
+        self._windows = np.where(self._season > 0, phases, np.where(self._period < np.inf, 1, FEWEST_IN_A_ROW))
         # Unequal shares, so that no symmetry of the model hides its leading mode.
         self._mode = np.tile(1 + 0.37 * np.cos(np.arange(len(self._infected))), (count, 1))
 
@@ -134,10 +145,11 @@ class WindowedGrowth:
         return gains_from_past(self._points.system, self._names, {**self._points.values, SCALE: 1.0}, self._typical)
 
     def guess(self, chosen: Indices, scale: Floats, rtol: float) -> Floats:
-        """Rough growth rates with new infections multiplied by `scale`, from one cycle and with no check."""
-        rates = np.full(len(chosen), np.nan)
+        """Rough growth rates with new infections multiplied by `scale`, as a rule from one cycle and with no check."""
+        rates, short = np.full(len(chosen), np.nan), self._may_be_short[chosen] & (self._windows[chosen] == 1)
+        rates[short] = self.rates(chosen[short], scale[short], rtol, np.zeros(short.sum()), ROUGH_SHARE)[0]
         self._shift[chosen] = 0
-        for k in self._groups(chosen, self._cycle[chosen], 0 * chosen):
+        for k in self._groups(chosen, np.where(short, np.nan, self._cycle[chosen]), 0 * chosen):
             samples, starts, beyond, _ = self._run(
                 self._points.only(chosen[k]), chosen[k], scale[k], self._cycle[chosen[k]], 1, rtol
             )
@@ -155,22 +167,25 @@ class WindowedGrowth:
         `near`, or is that of the steps themselves. That rate is taken out of the runs, to keep them within range.
         """
         rates, errors = np.full((2, len(chosen)), np.nan)
-        left, shifts = np.flatnonzero(np.isfinite(self._unit[chosen])), np.zeros(len(chosen), dtype=int)
+        left, shifts = np.flatnonzero(np.isfinite(self._cycle[chosen])), np.zeros(len(chosen), dtype=int)
         self._shift[chosen], aim = 0 if self.remembers else near, near if share else 0.0
-        while len(left := left[self._rung[chosen[left]] < len(LADDER)]):
+        while len(left := left[self._stretch[chosen[left]] <= LONGEST_UNIT]):
             again, at = np.zeros(len(chosen), dtype=bool), chosen[left]
-            units = self._unit[at] * np.array(LADDER)[self._rung[at], 1]
-            kinds = (self._windows[at] * len(LADDER) + self._rung[at]) * 2 + (self._season[at] > 0)
+            # A period of many cycles meets the season at as many even phases, and a few of those may stand for all.
+            self._windows[at[CYCLES_A_PHASE * self._windows[at] * self._cycle[at] > self._period[at]]] = 1
+            units = np.where(self._windows[at] > 1, self._cycle[at], self._period[at]) * self._stretch[at]
+            kinds = (self._windows[at] * (MOST_UNITS + 1) + self._units[at]) * 2 + (self._season[at] > 0)
             for group in self._groups(at, units, kinds):
                 k, here = left[group], at[group]
                 rate, transient, averaging, floor, beyond = self._measure(here, scale[k], units[group], rtol, goal[k])
                 enough = np.maximum(np.maximum(goal[k], share * np.abs(rate - aim)), floor)
                 most = np.where(self._season[here] > 0, MOST_PHASES, MOST_IN_A_ROW)
-                more = (averaging > enough) & (self._windows[here] < most)
+                more = (averaging > enough) & ((self._windows[here] < most) | (self._period[here] < np.inf))
                 longer = ~more & (transient > np.maximum(enough, 2 * averaging) + SAFETY * JITTER * rtol / units[group])
                 lost = np.isfinite(beyond) & (shifts[k] < MOST_SHIFTS) & (not self.remembers)
                 self._windows[here[more]] *= 2
-                self._rung[here[longer]] += 1
+                self._stretch[here[longer & (self._units[here] == MOST_UNITS)]] *= LENGTHENING
+                self._units[here[longer]] = np.minimum(2 * self._units[here[longer]], MOST_UNITS)
                 self._shift[here[lost]] += beyond[lost]
                 shifts[k], again[k] = shifts[k] + lost, more | longer | lost
                 done = ~again[k] & np.isfinite(rate + transient)
@@ -199,8 +214,8 @@ class WindowedGrowth:
         """At points of one group: the rate; its errors from the transient, from averaging and from the steps; and,
         where a run left the range of floats, roughly by what rate.
         """
-        periods, windows = LADDER[self._rung[chosen[0]]][0], int(self._windows[chosen[0]])
-        most = max(1, MOST_NUMBERS // (windows * (periods + 1) * (len(PHASES) + 1) * len(self._system.labels)))
+        periods, windows = int(self._units[chosen[0]]), int(self._windows[chosen[0]])
+        most = max(1, MOST_NUMBERS // (windows * (periods + 1) * (len(EARLY_PHASES) + 1) * len(self._system.labels)))
         if len(chosen) > most:
             parts = (slice(first, first + most) for first in range(0, len(chosen), most))
             found = (self._measure(chosen[k], scale[k], unit[k], rtol, goal[k]) for k in parts)
@@ -217,28 +232,30 @@ class WindowedGrowth:
     ) -> tuple[Floats, ...]:
         """As `_measure`, from the mean growth over windows that together stand for the long run.
 
-        Windows at even phases of the season give the trapezoidal rule, and every second one checks it. Windows in a row
+        Windows at even phases of the season give the trapezoidal rule, which its last harmonics check. Windows in a row
         are weighted by a bump, which converges far faster than a plain mean, and each half checks them.
         """
         points, each = self._points.only(chosen), np.repeat(np.arange(len(chosen)), windows)
         order, spread = np.tile(np.arange(windows), len(chosen)), points.only(each)
         if self._season[chosen[0]] > 0:
             spread = spread.with_values({SEASON_SHIFT: self._season[chosen][each] * order / windows})
-            weights, checks = np.full(windows, 1 / windows), np.tile(np.eye(2), windows // 2) * 2 / windows
+            weights, waves = np.full(windows, 1 / windows), np.outer([windows // 2, windows // 2 - 1], range(windows))
+            checks = np.exp(2j * np.pi * waves / windows) * [[1], [HARMONIC_DECAY]] / windows
         else:
             spread = spread.with_values({ORIGIN: spread.values[ORIGIN] + order * unit[each]})
             if points.hosts.names:
                 hosts = points.run(points.hosts, points.states, unit, range(windows), rtol / 10)
                 spread = replace(spread, states=hosts.reshape(len(each), -1))
             half = np.append(bump(windows // 2), np.zeros(windows // 2))
-            weights, checks = bump(windows), np.array([np.roll(half, k * windows // 4) for k in range(3)])
+            weights = bump(windows)
+            checks = np.array([np.roll(half, k * windows // 4) for k in range(3)]) - weights
         samples, starts, beyond, floor = self._run(spread, chosen[each], scale[each], unit[each], periods, rtol)
         self._keep(chosen, starts[::windows, -1])
-        last = np.abs(samples[:, -2:]).reshape(len(chosen), windows, 2, len(PHASES), -1)
+        last = np.abs(samples[:, -2:]).reshape(len(chosen), windows, 2, *samples.shape[2:])
         totals = last.sum(axis=4, keepdims=True)
         growth = np.log(totals[:, :, 1, -1, 0] / totals[:, :, 0, -1, 0])
         mean = (growth * weights).sum(axis=1)
-        averaging = 2 * np.abs((growth[:, None] * checks).sum(axis=2) - mean[:, None]).max(axis=1)
+        averaging = 2 * np.abs((growth[:, None] * checks).sum(axis=2)).max(axis=1)
         # Once the transient is over, every state has the same mean growth from every phase.
         ratios = np.log((last[:, :, 1] + 1e-300) / (last[:, :, 0] + 1e-300))
         apart = np.einsum("w,pwkn->pkn", weights, ratios) - mean[:, None, None]
@@ -262,7 +279,9 @@ class WindowedGrowth:
             more |= points.starts(start, self._infected)
             seeds = (_seed_of(self._system.labels[place]) for place in self._infected)
             more.update(zip(seeds, LEVEL * self._mode[chosen].T, strict=True))
-        times = (np.arange(periods + 1)[:, None] + np.array([0, *PHASES])).ravel()
+        # Earlier periods could cancel no more modes than the last few do.
+        kept = np.arange(max(0, periods - len(self._infected) - 1), periods + 1)
+        times = (kept[:, None] + np.array([0, *(EARLY_PHASES if periods == 1 else SPREAD_PHASES)])).ravel()
         batch = points.with_values(more).batch(self._system, unit, (lead + times[1:]).tolist(), rtol)
         rows = np.zeros((len(chosen), len(times), len(self._infected)))
         rows[:, 1:] = batch.paths[..., self._infected]
@@ -270,7 +289,7 @@ class WindowedGrowth:
         gone = ~rows[:, 1:].any(axis=2)
         beyond = np.where(batch.done, -RANGE / (times[1:][gone.argmax(axis=1)] * unit), RANGE / (batch.t - lead * unit))
         beyond[batch.done & ~gone[:, -1] | (batch.t <= lead * unit)] = np.nan
-        rows = rows.reshape(len(chosen), periods + 1, len(PHASES) + 1, -1)
+        rows = rows.reshape(len(chosen), len(kept), -1, len(self._infected))
         return rows[:, :, 1:], rows[:, 1:, 0], beyond, STEP_ERROR * rtol * batch.steps / batch.t
 
 

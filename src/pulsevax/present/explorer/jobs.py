@@ -28,6 +28,7 @@ from pulsevax.present.words import time_unit
 
 Data = dict[str, Any]
 MOST_SLIDERS, MOST_CURVES, MOST_MARKS = 150, 60, 500  # with more, the page is slow to draw and hard to read
+MAP_SECONDS = 2.5  # longer than for a report, as the page stays in use while the map is worked out
 QUICK_RTOL = 1e-7  # far finer than a screen shows
 # Within this distance of 1, the quick R0 is too rough to say on which side of the threshold the model lies.
 NEAR_IF_EXACT, NEAR_IF_ESTIMATED = 1e-3, 0.05
@@ -142,7 +143,7 @@ def plane(request: Request) -> Data:
     model, across, up = request.model(), request.span("x"), request.span("y")
     if across.name == up.name or not {across.name, up.name} <= model.parameters.keys():
         raise InputError("no-map", "a map needs two different parameters")
-    found = compute_r0_map(model, across, up)
+    found = compute_r0_map(model, across, up, MAP_SECONDS)
     grids = {"R0": _numbers(found.R0), "shade": _numbers(found.shade)}
     return {"x": found.x.tolist(), "y": found.y.tolist(), "notes": found.notes, **grids}
 

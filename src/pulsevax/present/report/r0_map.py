@@ -3,6 +3,7 @@
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,10 @@ from pulsevax.present.report.scales import AxisRange
 from pulsevax.studies.evaluate import evaluate
 
 SIDE = 33  # one more than a power of two, so that each coarser grid is part of the next
-SECONDS = 4.0  # of processor time, so that a busy machine draws the same map
+SECONDS = 1.5  # of processor time for whole grids, so that a busy machine draws the same map
+BOUNDARY_FACTOR = 3  # times as long is allowed in all, for finer points along the boundary alone
+MAP_RTOL = 1e-5  # gives R0 to four digits, which is finer than the map can show
+CLEARANCE = 0.25  # of the spread of log R0 over a cell: a corner so near to 0 may have the boundary bulge past it
 LEVELS = (0.25, 0.5, 1.0, 2.0, 4.0)  # of R0, between the shades
 SHADES = ("#5fb0a5", "#93cdc3", "#cde8e2", "#fbe6d4", "#f3c19b", "#e59866")
 _SAMPLED = 12  # safe points that are checked for the hosts' collapse, besides the four outermost
@@ -46,27 +50,33 @@ def default_axes(model: Model) -> list[str]:
     return [name for name in dict.fromkeys(names) if name in model.parameters][:2]
 
 
-def compute_r0_map(model: Model, across: AxisRange, up: AxisRange) -> R0Map:
-    """Find R0 on ever finer grids over the two ranges, until the grid is full or the time is up."""
+def compute_r0_map(model: Model, across: AxisRange, up: AxisRange, seconds: float = SECONDS) -> R0Map:
+    """Find R0 on ever finer grids over the two ranges, each of which gives the guesses for the next.
+
+    Once a whole grid would take longer than `seconds`, only the cells along the boundary R0 = 1 are divided.
+    """
     linearise(model, in_loops=True)  # a model without a threshold has one fault, not one at each point
     measure, width = parse_measure(model, "R0"), batch_width(len(model.states))
     x, y = np.meshgrid(across.spaced(SIDE), up.spaced(SIDE))
-    R0, done = np.full(x.shape, np.nan), np.zeros(x.shape, bool)
-    deadline, estimated, reason = time.thread_time() + SECONDS, False, ""
-    for stride in (16, 8, 4, 2, 1):
-        grid = np.s_[::stride, ::stride]
-        new = np.zeros_like(done)
-        new[grid] = ~done[grid]
-        began = time.thread_time()
-        found = evaluate(model, {across.name: x[new], up.name: y[new]}, [measure], width=width)
-        R0[new], done[new] = found.values["R0"], True
-        estimated |= bool(found.estimated.any())
+    R0, new = np.full((3, 3), np.nan), np.ones((3, 3), bool)
+    estimated, reason, whole, spent, each = False, "", 3, 0.0, 0.0
+    while True:
+        grid, began = np.s_[:: (SIDE - 1) // (len(R0) - 1), :: (SIDE - 1) // (len(R0) - 1)], time.thread_time()
+        settings = {across.name: x[grid][new], up.name: y[grid][new]}
+        found = evaluate(model, settings, [measure], rtol=MAP_RTOL, width=width, guess=R0[new])
+        R0[new], estimated = found.values["R0"], estimated or bool(found.estimated.any())
         reason = reason or next(iter(found.reasons[1:]), "")
-        now = time.thread_time()
-        # The next grid has about three times the work, but the first one's time is mostly compiling.
-        if now + (now - began) * (0 if stride == 16 else 3) > deadline:
+        if len(R0) > 3 and new.any():  # the first grid's time is mostly compiling
+            spent, each = spent + time.thread_time() - began, (time.thread_time() - began) / new.sum()
+        if len(R0) == SIDE:
             break
-    x, y, R0 = x[grid], y[grid], R0[grid]
+        finer, new, doubtful = _divided(R0)
+        if whole == len(R0) and spent + each * new.sum() <= seconds:
+            whole = len(finer)
+        elif spent + each * (new := new & doubtful).sum() > BOUNDARY_FACTOR * seconds:
+            break
+        R0 = finer
+    x, y = x[grid], y[grid]
     if np.isnan(R0).all():
         raise ComputationError("no-map", f"R0 could not be found at any point of the map: {reason}")
     notes = []
@@ -77,9 +87,35 @@ def compute_r0_map(model: Model, across: AxisRange, up: AxisRange) -> R0Map:
         notes.append("Grey: R0 is below 1, but the hosts die out even without the infection, or may do.")
     if estimated:
         notes.append("Some values are long-run estimates, so the boundary is approximate.")
-    if stride > 2:
+    if len(x) <= SIDE // 2:
         notes.append(f"This model is slow, so the map has only {len(x)} by {len(x)} points and its boundary is rough.")
+    if whole < len(x):
+        notes.append(f"Away from the boundary, R0 is interpolated between {whole} by {whole} points.")
     return R0Map(x[0], y[:, 0], R0, tuple(notes))
+
+
+def _divided(R0: Floats) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
+    """The grid with each cell divided in four: R0 interpolated, which points are new, and which cannot be left so.
+
+    Those are the points of each cell that the boundary may cross, or that has a corner without a finite, positive R0.
+    """
+    side = 2 * len(R0) - 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(R0)
+        corners = np.array([logs[:-1, :-1], logs[:-1, 1:], logs[1:, :-1], logs[1:, 1:]])
+        lowest, highest = corners.min(axis=0), corners.max(axis=0)
+        clear = np.maximum(lowest, -highest) > CLEARANCE * (highest - lowest)
+        finer = np.exp(_with_midpoints(_with_midpoints(logs).T).T)
+    finer[::2, ::2] = R0
+    new, doubtful = np.ones((side, side), bool), np.zeros((side, side), bool)
+    new[::2, ::2] = False
+    for i, j in product(range(3), repeat=2):
+        doubtful[i : side - 2 + i : 2, j : side - 2 + j : 2] |= ~clear
+    return finer, new, doubtful
+
+
+def _with_midpoints(rows: Floats) -> Floats:
+    return np.insert(rows, np.arange(1, len(rows)), (rows[:-1] + rows[1:]) / 2, axis=0)
 
 
 def _collapsed(model: Model, axes: dict[str, Floats], R0: Floats) -> NDArray[np.bool_]:
@@ -102,7 +138,7 @@ def _collapsed(model: Model, axes: dict[str, Floats], R0: Floats) -> NDArray[np.
     if any(sampled) and sampled == [nobody[tuple(points[k])] for k in sample]:
         return nobody  # under mass action R0 itself tells, since there is no one left to infect
     if any(sampled):
-        deadline = time.thread_time() + SECONDS
+        deadline = time.thread_time() + BOUNDARY_FACTOR * SECONDS
         for i, j in points:
             lost[i, j] = time.thread_time() > deadline or collapses(i, j)
     return lost
