@@ -38,7 +38,7 @@ from pulsevax.model.system import start_of
 
 Solved = tuple[ThresholdProblem, DiseaseFreeState, ThresholdSolver]
 COMPILING = 0.29  # to load LLVM and compile a model's loops, or a small model for lanes
-WRITTEN_OUT_RUNS = 6.0  # to compile and run a model whose many strata are written out one by one
+SLOW_RUNS = 6.0  # to compile and run a model whose many states are written out, or whose stays have no stages
 COMPILING_A_STATE = 0.02  # more for lanes, for each state that is written out
 COLLOCATING_A_PAIR = 2e-5  # for each pair of states, to write out and solve a model that is constant in time
 PERIODIC_FACTOR = 100  # times as much on the mesh of a period
@@ -127,15 +127,15 @@ def _exact_solver(problem: ThresholdProblem, state: CollocatedState | SampledSta
 
 
 def _runs_cost_less(problem: ThresholdProblem) -> bool:
-    """A model that is written out anyway goes to collocation, which is the more accurate and needs no compiling.
+    """Collocation is the more accurate and needs no compiling, but its cost grows with the square of the states.
 
-    But stays multiply the strata, and a model with many of both is better run, if its hosts can be restarted.
+    Runs compile slowly if the states are written out, and must all begin at t = 0 if the hosts cannot be restarted.
     """
     system = problem.linear.system
     collocation = COLLOCATING_A_PAIR * len(system.labels) ** 2 * (PERIODIC_FACTOR if problem.schedule.periods else 1)
-    if compact_of(problem.model).stays and not (system.conditions or system.stratified):
-        return collocation > WRITTEN_OUT_RUNS and can_restart(problem.linear.hosts)
-    return system.stratified and not system.conditions and collocation > COMPILING
+    if system.conditions or not (system.stratified or can_restart(problem.linear.hosts)):
+        return False
+    return collocation > (COMPILING if system.stratified and not system.sojourns else SLOW_RUNS)
 
 
 def lanes_cost_less(model: Model, points: float) -> bool:
