@@ -22,12 +22,7 @@ BURN_IN = (32, 256, 2048)  # periods that hosts which are not linear are run for
 MOST_BY_NEWTON = 24  # hosts; its Jacobian takes a run for each
 
 
-def on_periodic_state(points: PointSet) -> PointSet:
-    """The points that repeat and whose hosts can restart, with those on their attractor at the time ORIGIN."""
-    return on_attractor(points.only(np.isfinite(points.period) & can_restart(points.hosts)), frozenset(), CAREFUL.rtol)
-
-
-def on_attractor(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
+def on_attractor(points: PointSet, population: frozenset[str], rtol: float = CAREFUL.rtol) -> PointSet:
     """The points whose hosts plainly reach an attractor, with their `states` on it, or with the `lead` to it.
 
     Of a `population` that grows or shrinks for ever, only the shares need settle. A burn-in ends within `rtol`.
