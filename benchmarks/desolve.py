@@ -92,7 +92,7 @@ def compare(runners: dict[str, Runner], truth: np.ndarray) -> None:
     """The first of the runners is ours."""
     tuned = {}
     for name, runner in runners.items():
-        errors = ((rtol, float(np.abs(runner(rtol, 1)[1] / truth - 1).max())) for rtol in tolerances(3))
+        errors = ((rtol, float(np.abs(runner(rtol, 1)[1] / truth - 1).max())) for rtol in tolerances(3, 11))
         rtol, error = next((pair for pair in errors if pair[1] <= ERROR), (None, None))
         if rtol is None:
             print(f"  {name}: no tolerance meets the error")
@@ -112,11 +112,8 @@ def compare(runners: dict[str, Runner], truth: np.ndarray) -> None:
 def zhang(process: subprocess.Popen[str]) -> None:
     print(f"zhang2014 to t = 300.25, every state within a relative error of {ERROR:g}")
     model = pv.load("zhang2014")
-    start, names = (
-        list(model.states.values()),
-        ["b", "beta", "alpha", "gamma", "delta", "gamma1", "p", "q", "tau", "theta", "mu", "T", "l"],
-    )
-    parameters = [*(model.parameters[name] for name in names), model.states["I"]]
+    names = ("b", "beta", "alpha", "gamma", "delta", "gamma1", "p", "q", "tau", "theta", "mu", "T", "l")
+    start, parameters = list(model.states.values()), [*(model.parameters[name] for name in names), model.states["I"]]
     runners: dict[str, Runner] = {"pulsevax": partial(ours, model, 300.25)}
     # The echoes of the pulses fall on multiples of 0.25. Only the multistep methods and Radau can read the past.
     for gap, label in ((0.75, ""), (0.25, ", stops at echoes")):

@@ -7,6 +7,10 @@ library(deSolve)
 dll <- dyn.load(commandArgs(trailingOnly = TRUE)[1])[["name"]]
 requests <- file("stdin", "r")
 
+# In version 1.34, rk takes rtol for atol and the reverse. A long decay shows whether this version does.
+decay <- rk(1, c(0, 50), function(t, y, p) list(-y), 0, method = rkMethod("ode45"), rtol = 1e-6, atol = 1e-100)
+swapped <- abs(decay[2, 2] / exp(-50) - 1) > 1e-3
+
 while (length(lines <- readLines(requests, 5)) == 5) {
   words <- strsplit(lines, " ")
   model <- words[[1]][1]
@@ -24,7 +28,10 @@ while (length(lines <- readLines(requests, 5)) == 5) {
   }
   solver <- switch(method, lsoda = lsoda, lsode = , adams = lsode, vode = , vode_adams = vode, radau = radau, rk)
   if (endsWith(method, "adams")) arguments$mf <- 10
-  if (identical(solver, rk)) arguments <- c(arguments, list(method = rkMethod(method), hini = 0.01))
+  if (identical(solver, rk)) {
+    arguments <- c(arguments, list(method = rkMethod(method), hini = 0.01))
+    if (swapped) arguments[c("rtol", "atol")] <- arguments[c("atol", "rtol")]
+  }
   began <- proc.time()
   for (k in seq_len(settings[3])) rows <- do.call(solver, arguments)
   spent <- sum((proc.time() - began)[1:2]) / settings[3]
