@@ -88,16 +88,25 @@ def ours(model: pv.Model, until: float, rtol: float, repeats: int) -> tuple[floa
     return (time.process_time() - began) / repeats, np.array([column[0] for column in run.states.values()])
 
 
+def loosest(runner: Runner, truth: np.ndarray) -> Timing | None:
+    """The first tolerance, from loose to tight, that meets the error, with a first reading of its time."""
+    settings = tolerances(3)
+    while settings:
+        error = float(np.abs(runner(settings[0], 1)[1] / truth - 1).max())
+        if error <= ERROR:
+            return Timing(settings[0], error, max(runner(settings[0], 5)[0], 1e-4))
+        settings = settings[1 if error < 100 * ERROR else 4 :]
+    return None
+
+
 def compare(runners: dict[str, Runner], truth: np.ndarray) -> None:
     """The first of the runners is ours."""
     tuned = {}
     for name, runner in runners.items():
-        errors = ((rtol, float(np.abs(runner(rtol, 1)[1] / truth - 1).max())) for rtol in tolerances(3, 11))
-        rtol, error = next((pair for pair in errors if pair[1] <= ERROR), (None, None))
-        if rtol is None:
-            print(f"  {name}: no tolerance meets the error")
+        if timing := loosest(runner, truth):
+            tuned[name] = timing
         else:
-            tuned[name] = Timing(rtol, error, max(runner(rtol, 5)[0], 1e-4))
+            print(f"  {name}: no tolerance meets the error")
     rounds = [
         [runners[name](first.setting, int(ROUND_SECONDS / first.seconds) + 1)[0] for name, first in tuned.items()]
         for _ in range(ROUNDS)

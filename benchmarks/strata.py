@@ -4,10 +4,14 @@ The contacts are a formula, so that the script needs no outside file; a measured
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
+import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,6 +42,30 @@ pulse campaign every T:
     S[a] -> R[a]: p*if(a < 10*ageing, 1, 0)*S[a]
 """
 UNTIL = 20
+# Places meet through their mean force of infection, so no dense matrix grows with them. They differ in their start.
+PLACES = """
+index age = 0..15
+index place = 1..{places}
+parameter C[a in age, b in age] = 0.03 + 0.2*exp(-abs(a - b)), beta = 780, sigma = 45, gamma = 52, N = 1e6
+state S[age, place] = 0.07*N, E[age, place] = 100, R[age, place] = 0.93*N
+state I[a in age, q in place] = 100*(1 + q/{places})
+infected E, I
+force[a in age, q in place] = beta*(1 + 0.15*cos(2*pi*t))*sum(C[a, b]*{infection} for b in age)/N
+S[a, q] -> E[a, q]: S[a, q]*(0.99*force[a, q] + 0.01*sum(force[a, r] for r in place)/{places})
+E -> I: sigma per capita
+I -> R: gamma per capita
+-> S[0, q]: 0.2*N
+S[a, q], E[a, q], I[a, q], R[a, q] -> S[a+1, q], E[a+1, q], I[a+1, q], R[a+1, q]: 0.2 per capita
+S[15, q], E[15, q], I[15, q], R[15, q] ->: 0.2 per capita
+pulse campaign every 1.5:
+    S[a in 0..2, q] -> R[a, q]: 0.6*S[a, q]
+{more}
+"""
+KINDS = {
+    "plain": ("I[b, q]", ""),
+    "stiff": ("V[b, q]", "state V[a in age, q in place] = I[a, q]\ninfected V\nV[a, q]' = 1e8*(I[a, q] - V[a, q])"),
+    "with a lag": ("I[b, q](t - 0.02)", ""),
+}
 
 
 def contacts(ages: int) -> np.ndarray:
@@ -133,6 +161,35 @@ def sizes() -> None:
         verdict("megabytes", megabytes, "<=", 1000)
 
 
+def cost(source: str, rtol: float) -> tuple[float, float]:
+    """The seconds and the megabytes that a run of two years takes, once its code is compiled."""
+    began = time.process_time()
+    model = pv.parse(source)
+    work = partial(pv.simulate, model, times=[2], rtol=rtol)
+    run, first = work(), time.process_time() - began
+    truth = pv.simulate(model, times=[2], rtol=rtol / 100)
+    error = max(abs(run[name][0] / truth[name][0] - 1) for name in model.states)
+    seconds = statistics.median(timeit.repeat(work, timer=time.process_time, repeat=5, number=1))
+    tracemalloc.start()  # NumPy reports to it, and the compiled loop allocates nothing
+    work()
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    print(
+        f"  {len(model.states):5} states: {seconds * 1e3:.1f} ms, {megabytes:.2f} MB, {run.steps} steps, "
+        f"error {error:.1e}; from text to the first answer {first:.2f} s"
+    )
+    return seconds, megabytes
+
+
+def scaling() -> None:
+    # A step's squared errors are summed over the states, so at one rtol a larger model is solved more accurately.
+    for kind, (infection, more) in KINDS.items():
+        print(f"10 and 100 places with 16 ages each, {kind}; CPU time, with the same error allowed to each state")
+        few, many = (cost(PLACES.format(places=n, infection=infection, more=more), 1e-6 * n**0.5) for n in (10, 100))
+        verdict("growth in time", many[0] / few[0], "<=", 12)
+        verdict("growth in memory", many[1] / few[1], "<=", 12)
+
+
 if __name__ == "__main__" and sys.argv[1:]:
     child(sys.argv[1], int(sys.argv[2]), sys.argv[3])
 elif __name__ == "__main__":
@@ -140,3 +197,4 @@ elif __name__ == "__main__":
     with tempfile.TemporaryDirectory() as FOLDER:
         speed()
         sizes()
+    scaling()

@@ -11,6 +11,16 @@ requests <- file("stdin", "r")
 decay <- rk(1, c(0, 50), function(t, y, p) list(-y), 0, method = rkMethod("ode45"), rtol = 1e-6, atol = 1e-100)
 swapped <- abs(decay[2, 2] / exp(-50) - 1) > 1e-3
 
+# The pairs without dense output lose accuracy at events, so they are called from each pulse to the next.
+in_pieces <- function(y, times, events, ...) {
+  for (k in 2:length(times)) {
+    if (k > 2) y <- .C(events$func, length(y), times[k - 1], y = y, NAOK = TRUE, PACKAGE = dll)$y
+    rows <- rk(y, times[(k - 1):k], ...)
+    y <- rows[2, -1]
+  }
+  rows
+}
+
 while (length(lines <- readLines(requests, 5)) == 5) {
   words <- strsplit(lines, " ")
   model <- words[[1]][1]
@@ -21,7 +31,7 @@ while (length(lines <- readLines(requests, 5)) == 5) {
     y = numbers[[1]], times = c(0, numbers[[3]], settings[2]), parms = numbers[[2]],
     func = paste0(model, "_rates"), initfunc = paste0(model, "_start"), dllname = dll,
     events = list(func = paste0(model, "_pulse"), time = numbers[[3]]),
-    rtol = settings[1], atol = settings[1] * numbers[[4]], maxsteps = 20000
+    rtol = settings[1], atol = settings[1] * numbers[[4]], maxsteps = 5000
   )
   if (model == "zhang") {
     arguments$lags <- list(mxhist = 1000)
@@ -29,8 +39,9 @@ while (length(lines <- readLines(requests, 5)) == 5) {
   solver <- switch(method, lsoda = lsoda, lsode = , adams = lsode, vode = , vode_adams = vode, radau = radau, rk)
   if (endsWith(method, "adams")) arguments$mf <- 10
   if (identical(solver, rk)) {
-    arguments <- c(arguments, list(method = rkMethod(method), hini = 0.01))
+    arguments <- c(arguments, list(method = rkMethod(method), hini = 0.01, hmax = 0.1))
     if (swapped) arguments[c("rtol", "atol")] <- arguments[c("atol", "rtol")]
+    if (method != "ode45") solver <- in_pieces
   }
   began <- proc.time()
   for (k in seq_len(settings[3])) rows <- do.call(solver, arguments)

@@ -174,3 +174,13 @@ def test_the_code_of_the_implicit_method_does_not_grow_with_the_strata():
         return len(str(Integrator(system, 1, 0, (), implicit=True).lanes.code).splitlines())
 
     assert length(64) < 1.1 * length(16)
+
+
+@pytest.mark.parametrize("stay", ["0.7", "gamma(shape=3, mean=0.7)", "lognormal(mean=0.7, sd=0.3)"])
+def test_stiff_strata_with_a_stay(stay):
+    more = f"\nstate E[age, place] = 0\nR -> E: 0.5 per capita\nE -> S after {stay}\nE[a, q] ->: {{}}*E[a, q]"
+    run = pv.simulate(vectors(4, more=FAST + more.format("V[q]")), times=[3])
+    limit = pv.simulate(vectors(4, "bitten[q]", more.format("bitten[q]")), times=[3], rtol=1e-10)
+    for name, column in limit.states.items():
+        np.testing.assert_allclose(run[name], column, rtol=1e-6)
+    assert run.steps < 10_000

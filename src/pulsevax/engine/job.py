@@ -21,8 +21,10 @@ if TYPE_CHECKING:
 
 CALL_SECONDS = 0.05  # the aim for one call of machine code; Ctrl-C and cancellation are heard between calls
 BUDGET_GROWTH = 4.0  # the most by which one call may outlast the one before, as later steps can cost more
+MOST_BUDGET = 1e9  # calls that end early, for want of room, must not let the budget grow without bound
 MOST_BYTES = 2**31  # of stored history, and of output
 FIRST_SPARE_ROWS, FIRST_RECORDS = 4096, 256  # room for steps in the output and in the history; each doubles when full
+FIRST_NUMBERS, LEAST_ROOM = 2**17, 32  # a large system starts with less room in each: so many numbers, if enough
 ROW_MARGIN = 8  # more rows than one step and its pulses can write
 LIMIT_CHECKS = 10  # a limit on steps is checked so many times on the way, so a run overshoots it by a tenth at most
 WORTH_SWITCHING = 10_000  # steps still to come, below which compiling the implicit method does not pay for many runs
@@ -55,11 +57,12 @@ class Job:
         self._inputs = inputs = inputs_of(program)
         self._inputs_of, self._max_steps = inputs_of, max_steps
         self._times = np.concatenate([times, [np.inf]])
-        spare = FIRST_SPARE_ROWS if every_step else 0
+        spare = _first_room(FIRST_SPARE_ROWS, 1 + program.columns) if every_step else 0
         self.output = _allocate((len(inputs) * len(times) + spare, 1 + program.columns), "output")
         self.results = np.zeros((len(inputs), len(REPORT) + len(program.observables)))
         self._work = _workspace(program)
-        self._ring = np.zeros((program.width, FIRST_RECORDS if program.stored else 1, program.record_size))
+        records = _first_room(FIRST_RECORDS, program.record_size) if program.stored else 1
+        self._ring = np.zeros((program.width, records, program.record_size))
         self._control = control = np.zeros(len(Control))
         control[Control.UNTIL], control[Control.RTOL] = until, rtol
         control[Control.POINTS], control[Control.INPUTS] = inputs.shape
@@ -84,6 +87,8 @@ class Job:
         """
         check_cancelled()
         control = self._control
+        if control[Control.SPARE_ROWS] and self.cells("row")[0] + ROW_MARGIN > control[Control.SPARE_ROWS]:
+            self._grow_output()
         control[Control.BUDGET], control[Control.CAPACITY] = steps or self._budget, self._ring.shape[1]
         arrays = (self._work, control, self._inputs, self.results, self._ring, self._times, self.output)
         began = time.perf_counter()
@@ -100,8 +105,6 @@ class Job:
             self._grow_ring()
         elif not steps and not self.firings:
             self._budget = next_budget(self._budget, began)
-        if control[Control.SPARE_ROWS] and self.cells("row")[0] + ROW_MARGIN > control[Control.SPARE_ROWS]:
-            self._grow_output()
         return False
 
     def finish(self) -> Self:
@@ -177,7 +180,13 @@ class Job:
 
 def next_budget(budget: float, began: float) -> float:
     """The work to allow the next call of machine code, given that allowed to the call that `began` at this time."""
-    return max(1.0, budget * min(BUDGET_GROWTH, CALL_SECONDS / (time.perf_counter() - began + 1e-9)))
+    growth = min(BUDGET_GROWTH, CALL_SECONDS / (time.perf_counter() - began + 1e-9))
+    return min(max(1.0, budget * growth), MOST_BUDGET)
+
+
+def _first_room(most: int, length: int) -> int:
+    """How many rows or records of this length to make room for at first. It is a power of two."""
+    return min(most, max(LEAST_ROOM, FIRST_NUMBERS >> (length - 1).bit_length()))
 
 
 def _workspace(program: "Program") -> Floats:
