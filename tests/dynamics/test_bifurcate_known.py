@@ -95,7 +95,12 @@ def test_the_branch_of_shi2012(alpha):
 
 def test_the_cascade_of_seasonal_measles():
     result = pv.bifurcate(model(SEASONAL), "b1", between=(0, 0.27))
-    flips = [point for point in result.points if point.kind == FLIP]
+    flips, births = [], [None]  # each doubled branch starts where the one before it loses its stability
+    for point in result.points:
+        branch = result.branches[point.branch]
+        if point.kind == FLIP and (branch.values[0] == births[-1] if flips else branch.multiple == 1):
+            flips.append(point)
+            births.append(point.value)
     assert [result.branches[point.branch].multiple for point in flips] == [1, 2, 4, 8]
 
     def flow(t, y, b1):

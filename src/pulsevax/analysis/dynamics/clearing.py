@@ -12,17 +12,12 @@ from itertools import islice
 
 import numpy as np
 
-from pulsevax.analysis.dynamics.continuation import (
-    TOLERANCE,
-    ContinuationPoint,
-    ProblemFamily,
-    Stalled,
-    departing,
-    follow_branch,
-)
+from pulsevax.analysis.dynamics.continuation import TOLERANCE, ContinuationPoint, departing
 from pulsevax.analysis.dynamics.detection import bifurcations_between
 from pulsevax.analysis.dynamics.feedback import positive_feedback
+from pulsevax.analysis.dynamics.following import Stalled, follow_branch
 from pulsevax.analysis.dynamics.outbreaks import EndemicEvidence, EndemicSearch, examine
+from pulsevax.analysis.dynamics.problem_family import ProblemFamily
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.seeds import ParametrisedModel
 from pulsevax.analysis.periodic.newton import resolve

@@ -1,107 +1,44 @@
-"""Following one branch of solutions along a parameter, round folds, by pseudo-arclength continuation (Keller 1977)."""
+"""The points of a branch as collocation solves for them, each on a mesh of its own."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import final
 
 import numpy as np
 
-from pulsevax.analysis.periodic.formulation import Formulation
+from pulsevax.analysis.dynamics import switching
+from pulsevax.analysis.dynamics.branch_point import (
+    FIRST_STEP,
+    LARGEST_POPULATION,
+    STATE_WEIGHT,
+    TRACE,
+    BranchPoint,
+    Outline,
+)
+from pulsevax.analysis.dynamics.problem_family import ProblemFamily
+from pulsevax.analysis.dynamics.reduced_system import statistics
+from pulsevax.analysis.periodic.attractor import FLOOR
 from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.periodic.newton import (
-    DIFFERENCE_STEP,
     NewtonOptions,
     NewtonSystem,
     Solution,
-    SolutionContext,
     SolutionVector,
     advanced,
     newton,
     resolve,
 )
 from pulsevax.analysis.periodic.spectrum import ROUGH_TOLERANCE, Spectrum, spectrum
-from pulsevax.analysis.schedule import SAME_PHASE, Schedule
 from pulsevax.errors import PulsevaxError
 from pulsevax.numerics.arrays import Floats
-from pulsevax.numerics.cancellation import check_cancelled
 
-LONGEST_STEP, SHORTEST_STEP = 0.04, 1e-7  # as shares of the range
-STATE_WEIGHT = 0.12  # a state that changes by its own size counts as this share of the range
 TOLERANCE = 3e-7  # of the mesh; bifurcation points are several digits better
 # A step that needs more iterations was too long. A point on the way needs less accuracy than a bifurcation does.
 LOCATING = NewtonOptions(tolerance=1e-9, max_iterations=8)
 STEPPING = replace(LOCATING, tolerance=1e-6)
-END_MARGIN = 1e-5  # of the range: a branch ends this near an end of it, where the model may not be valid
-SHARP_TURN = 0.93  # a step is shortened if the cosine between its tangents is lower, lest it jump to another branch
-CORNER = 1e-4  # a step this short may turn as sharply as it likes, so that a branch can pass a corner
-STRAIGHT = 0.99  # the step is doubled if that cosine is higher
-# Steps shorten no further for a mode that nears the border, or they would never cross it.
-SHORTEST_WATCHING_STEP = LONGEST_STEP / 40
-
-
-class ProblemFamily:
-    """The problems that one system poses as a parameter runs from `lo` to `hi`.
-
-    `context` gives the values, the schedule and the conserved totals for a formulation at a value of the parameter.
-    """
-
-    def __init__(self, context: Callable[[Formulation, float], SolutionContext], lo: float, hi: float) -> None:
-        self.context, self.lo, self.hi = context, lo, hi
-        self.span = hi - lo
-
-    def difference_step(self, parameter: float) -> float:
-        """Return a step for differences in the parameter, towards the middle of the range so as to stay inside it."""
-        return DIFFERENCE_STEP * self.span * (1 if parameter < (self.lo + self.hi) / 2 else -1)
-
-    def moved(self, solution: Solution, parameter: float) -> Solution:
-        """Return the solution as a guess at another value of the parameter, with its mesh following the pulses.
-
-        It raises LinAlgError, which Newton's method takes for a step too far, if the model refuses the value or the
-        schedule loses its period there.
-        """
-        try:
-            new = self.context(solution.form, parameter)
-        except PulsevaxError as error:
-            raise np.linalg.LinAlgError(error.message) from None
-        cycle, old = solution.cycle, solution.context.schedule
-        if old.period and (not new.schedule.period or not 0.5 < new.schedule.period / old.period < 2):
-            raise np.linalg.LinAlgError("the schedule loses its period")
-        retimed = (old.period, old.events, old.lags) != (new.schedule.period, new.schedule.events, new.schedule.lags)
-        if old.period and retimed:
-            cycles = round(cycle.mesh.period / old.period)
-            mesh = Mesh.over(new.schedule, cycle.mesh.degree, cycles)
-            cuts = _warped(cycle.mesh.cuts, old, new.schedule, cycles)
-            if cuts is None:
-                cycle = cycle.on(mesh.with_cuts(cycle.mesh.cuts * mesh.period / cycle.mesh.period), stretch=True)
-            else:
-                cycle = replace(cycle, mesh=replace(mesh, cuts=cuts))
-        return replace(solution, cycle=cycle, context=new)
-
-
-def _warped(cuts: Floats, old: Schedule, new: Schedule, cycles: int) -> Floats | None:
-    """The cuts, moved along with the pulses and their echoes; None if those change their order."""
-    if [k for _, k in old.events] != [k for _, k in new.events] or not (old.period and new.period):
-        return None
-
-    def anchors(schedule: Schedule, period: float, depth: int) -> Floats:
-        generations = [np.array([time for time, _ in schedule.events])]
-        for _ in range(depth):
-            generations.append(np.add.outer(generations[-1], schedule.lags).ravel())
-        within = (np.concatenate(generations) / period + SAME_PHASE) % 1 - SAME_PHASE
-        places: Floats = np.append(np.add.outer(np.arange(cycles), within.clip(0)), [0, cycles])
-        return places * period
-
-    for depth in (3, 2, 1):
-        before, after = anchors(old, old.period, depth), anchors(new, new.period, depth)
-        order, near = np.argsort(before), 4 * SAME_PHASE * cycles * old.period
-        gaps, later = np.diff(before[order]), np.diff(after[order])
-        if np.where(gaps > near, later > near, np.abs(later) < near).all():
-            distinct = order[np.append(True, gaps > near)]
-            moved: Floats = np.interp(cuts, before[distinct], after[distinct])
-            moved[0], moved[-1] = 0, cycles * new.period
-            return moved
-    return None
+RUNAWAY = 1e13  # times the states' floor: a branch that grows past this is heading for infinity
 
 
 def remeshed(solution: Solution, tolerance: float) -> Solution:
@@ -137,11 +74,11 @@ class ArclengthConstraint:
         self.weights = np.array([*weights, *weights, STATE_WEIGHT / base.cycle.mesh.cuts[-1] * base.free, 1 / span])
         self._normal = np.eye(len(self.weights))[-1] if direction is None else direction * self.weights
         self._normal = self._normal / np.linalg.norm(self._normal) * self.weights
-        self._level = float(self._normal @ self.outline(base)) + distance
+        self._level = float(self._normal @ self.coordinates(base)) + distance
         self.difference_step = family.difference_step(base.context.parameter)
         self.moved = family.moved
 
-    def outline(self, solution: Solution, change: SolutionVector | None = None) -> Floats:
+    def coordinates(self, solution: Solution, change: SolutionVector | None = None) -> Floats:
         """Return the coordinates by which distance is measured, of a solution or of a small `change` in it."""
         mesh = solution.cycle.mesh
         change = change or SolutionVector(solution.cycle.z, mesh.period, solution.context.parameter)
@@ -155,11 +92,12 @@ class ArclengthConstraint:
         z[:count, -1] += self._normal[:count]
         shares = self._normal[count : 2 * count] @ solution.cycle.z[:count]
         gradient = SolutionVector(z, self._normal[-2], self._normal[-1], shares)
-        return float(self._normal @ self.outline(solution)) - self._level, gradient
+        return float(self._normal @ self.coordinates(solution)) - self._level, gradient
 
 
+@final
 @dataclass(frozen=True, eq=False)
-class ContinuationPoint:
+class ContinuationPoint(BranchPoint):
     """A solution on a branch, with the branch's direction there at unit length."""
 
     family: ProblemFamily
@@ -170,40 +108,52 @@ class ContinuationPoint:
     def at(family: ProblemFamily, solution: Solution, tangent: SolutionVector) -> "ContinuationPoint":
         """Return the point at a solution, given a tangent of any length."""
         arclength = ArclengthConstraint(family, solution)
-        length = float(np.linalg.norm(arclength.weights * arclength.outline(solution, tangent)))
+        length = float(np.linalg.norm(arclength.weights * arclength.coordinates(solution, tangent)))
         return ContinuationPoint(family, solution, tangent.times(1 / length))
 
     @property
     def parameter(self) -> float:
         return self.solution.context.parameter
 
+    @property
+    def pace(self) -> float:
+        return self.tangent.parameter
+
+    @property
+    def multiple(self) -> int:
+        return multiple_of(self.solution)
+
+    @property
+    def free(self) -> bool:
+        return self.solution.free
+
+    @cached_property
+    def outline(self) -> Outline:
+        return outline_of(self.solution)
+
+    def statistics(self) -> tuple[Floats, Floats, Floats]:
+        return statistics(self.solution)
+
     @cached_property
     def direction(self) -> Floats:
         """The tangent, in the coordinates by which distance is measured."""
-        return ArclengthConstraint(self.family, self.solution).outline(self.solution, self.tangent)
+        return ArclengthConstraint(self.family, self.solution).coordinates(self.solution, self.tangent)
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        """The spectrum, accurate enough to count the growing modes."""
         return spectrum(self.solution, ROUGH_TOLERANCE)
 
     @cached_property
     def sharp_spectrum(self) -> Spectrum:
-        """The spectrum, accurate enough to locate a bifurcation."""
         return spectrum(self.solution, TOLERANCE / 10)
 
     def reversed(self) -> "ContinuationPoint":
         return replace(self, tangent=self.tangent.times(-1))
 
-    def ahead(
-        self, distance: float, remesh: bool = False, options: NewtonOptions = LOCATING
-    ) -> "ContinuationPoint | None":
-        """Return the point at this distance along the branch, or None if Newton's method finds none nearby.
-
-        With `remesh`, cuts that the solution no longer needs are dropped.
-        """
+    def ahead(self, distance: float, stepping: bool = False, tidy: bool = False) -> "ContinuationPoint | None":
         arclength = ArclengthConstraint(self.family, self.solution, self.direction, distance)
-        solve = partial(newton, constraint=arclength, options=options)
+        remesh = tidy or (stepping and bool(self.solution.context.schedule.lags))
+        solve = partial(newton, constraint=arclength, options=STEPPING if stepping else LOCATING)
         try:
             guess = advanced(self.solution, self.tangent, distance, arclength)
             found = resolve(guess, TOLERANCE, solve)
@@ -215,10 +165,76 @@ class ContinuationPoint:
             return None
 
     def turn(self, other: "ContinuationPoint") -> float:
-        """The cosine of the angle between the two directions."""
         weights = ArclengthConstraint(self.family, self.solution).weights
         a, b = self.direction * weights, other.direction * weights
         return float(a @ b / np.linalg.norm(a) / np.linalg.norm(b))
+
+    def between(self, other: "ContinuationPoint", parameter: float) -> Outline | None:
+        near = min(self, other, key=lambda point: abs(point.parameter - parameter)).solution
+        try:
+            there = newton(self.family.moved(near, parameter))
+        except (np.linalg.LinAlgError, PulsevaxError):
+            return None
+        return outline_of(there) if there else None
+
+    def departure(self, multiple: int) -> Floats:
+        cycle, count = self.solution.cycle, len(self.solution.floors)
+        phases = np.arange(16) / 16 * cycle.mesh.period
+        other = (
+            cycle.at(phases + cycle.mesh.period / 2) if multiple % 2 == 0 else (cycle.z @ cycle.mesh.shares)[:, None]
+        )
+        return ((cycle.at(phases) - other) / self.solution.sizes)[:count].ravel()
+
+    def has_faded(self, before: "ContinuationPoint") -> bool:
+        form, scale = self.solution.form, self.solution.floors.max(initial=0)
+        peaks, earlier, logged = self.outline.peaks, before.outline.peaks, np.array(form.kept, dtype=np.intp)[form.logs]
+        floor = min(TRACE / FLOOR * scale, LARGEST_POPULATION * TRACE) / 10
+        return bool((peaks < np.minimum(floor, earlier))[logged].any() or np.abs(peaks).max() > RUNAWAY * scale)
+
+    def _invaders(self, owners: Sequence[int]) -> set[str]:
+        form = self.solution.form
+        return {form.system.names[i] for i in owners if i < len(form.system.names)} & form.zero
+
+    def is_invasion(self, owners: Sequence[int]) -> bool:
+        return bool(self._invaders(owners))
+
+    def is_linear(self) -> bool:
+        return self.solution.form.equations.affine
+
+    def invaded(self, owners: Sequence[int]) -> "ContinuationPoint | None":
+        return invaded(self.family, self.solution, self._invaders(owners), TRACE)
+
+    def crossing(self) -> "ContinuationPoint | None":
+        direction = switching.crossing(self.solution)
+        return direction and ContinuationPoint.at(self.family, self.solution, direction).ahead(FIRST_STEP)
+
+    def doubled(self) -> "ContinuationPoint | None":
+        return ContinuationPoint.at(self.family, *switching.doubled(self.solution)).leaving()
+
+    def oscillating(self, frequency: float) -> "ContinuationPoint | None":
+        return ContinuationPoint.at(self.family, *switching.oscillating(self.solution, frequency)).ahead(FIRST_STEP)
+
+
+def multiple_of(solution: Solution) -> int:
+    """The number of the schedule's periods that a solution spans, or 1 if there is no schedule."""
+    period = solution.context.schedule.period
+    return round(solution.cycle.mesh.period / period) if period else 1
+
+
+def outline_of(solution: Solution) -> Outline:
+    return Outline.of(solution.states, solution.cycle.mesh.shares, solution.cycle.mesh.period)
+
+
+def invaded(
+    family: ProblemFamily, resident: Solution, invaders: set[str], share: float, tolerance: float = TOLERANCE
+) -> ContinuationPoint | None:
+    """Return the first point of the branch on which `invaders`, which are zero in `resident`, are present; or None.
+
+    They make up the given `share` of the population there, and the point faces the way in which they grow.
+    """
+    with np.errstate(all="ignore"):
+        found = switching.invaded(family, resident, invaders, share, tolerance)
+        return found and ContinuationPoint.at(family, *found)
 
 
 def departing(family: ProblemFamily, solution: Solution) -> ContinuationPoint:
@@ -227,48 +243,3 @@ def departing(family: ProblemFamily, solution: Solution) -> ContinuationPoint:
         return ContinuationPoint.at(
             family, solution, NewtonSystem(solution, ArclengthConstraint(family, solution)).solve()[1]
         )
-
-
-class Stalled(Exception):
-    """No step, however short, could be taken."""
-
-
-def _steps_to_change(here: ContinuationPoint, there: ContinuationPoint) -> float:
-    """How many more such steps would bring a mode to the border of stability, at its present pace."""
-    before, now = here.spectrum.rates.real, there.spectrum.rates.real
-    rank = int((now > 0).sum())
-    pairs = [(before[k], now[k]) for k in (rank - 1, rank) if 0 <= k < min(len(before), len(now))]
-    nearing = [(a, b) for a, b in pairs if math.inf > abs(a) > abs(b) > there.spectrum.margin and (a > 0) == (b > 0)]
-    return min((float(b / (a - b)) for a, b in nearing), default=math.inf)
-
-
-def follow_branch(
-    start: ContinuationPoint, step: float = LONGEST_STEP / 4, watch_stability: bool = False
-) -> Iterator[tuple[ContinuationPoint, float]]:
-    """Yield each next point of a branch, with its distance from the one before, up to an end of the range.
-
-    With `watch_stability`, steps shorten as a mode nears the border of stability, so as not to stride over a brief
-    crossing; one that is brief enough can still be missed. It raises `Stalled` if no step can be taken, and never ends
-    on a closed branch, so the caller must.
-    """
-    here, family, count = start, start.family, 0
-    while True:
-        check_cancelled()
-        pace = here.tangent.parameter
-        room = (family.hi - here.parameter if pace > 0 else here.parameter - family.lo) / (abs(pace) + 1e-300)
-        if room * abs(pace) < END_MARGIN * family.span:
-            return
-        distance = min(step, room * (0.999 if room > 1e-3 else 0.9))
-        there = here.ahead(
-            distance, remesh=count % 3 == 2 or bool(here.solution.context.schedule.lags), options=STEPPING
-        )
-        bend = here.turn(there) if there else -1
-        if there is None or (bend < SHARP_TURN and distance > CORNER) or not family.lo <= there.parameter <= family.hi:
-            if (step := distance / 3) < SHORTEST_STEP:
-                raise Stalled
-            continue
-        yield there, distance
-        step = min(LONGEST_STEP, step * (2 if bend > STRAIGHT else 1))
-        if watch_stability:
-            step = min(step, max(1.5 * distance * _steps_to_change(here, there), SHORTEST_WATCHING_STEP))
-        here, count = there, count + 1

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Generic
 
-from pulsevax.analysis.dynamics.continuation import ContinuationPoint
+from pulsevax.analysis.dynamics.branch_point import AnyPoint, BranchPoint
 from pulsevax.analysis.dynamics.results import Change
 from pulsevax.analysis.periodic.spectrum import Spectrum
 from pulsevax.errors import ComputationError
@@ -17,11 +18,11 @@ REAL_ANGLE = 1e-6  # a multiplier within this angle of the real axis is real; an
 
 
 @dataclass(frozen=True, eq=False)
-class SpecialPoint:
+class SpecialPoint(Generic[AnyPoint]):
     """A bifurcation that has been located on a branch, with what is needed to start the branch that leaves it."""
 
     kind: Change
-    point: ContinuationPoint
+    point: AnyPoint
     value: float  # of the parameter
     distance: float  # from the point before
     frequency: float | None  # angular, at a Hopf or torus point
@@ -33,18 +34,18 @@ def _growth(found: Spectrum, rank: int) -> float:
     return float(found.rates[rank].real) if rank < len(found.rates) else -math.inf
 
 
-def _overtaken(point: ContinuationPoint, rank: int) -> bool:
+def _overtaken(point: BranchPoint, rank: int) -> bool:
     """Whether the mode is of infected states that are at zero and already invade by a faster one.
 
     Such a mode changes sign in time, so no solution with a meaning branches off along it.
     """
-    form, owners = point.solution.form, point.spectrum.owners
-    return owners[rank] in owners[:rank] and form.system.names[owners[rank][0]] in form.zero
+    owners = point.spectrum.owners
+    return owners[rank] in owners[:rank] and point.is_invasion(owners[rank][:1])
 
 
 def bifurcations_between(
-    here: ContinuationPoint, there: ContinuationPoint, distance: float, just_born: bool
-) -> Iterator[SpecialPoint]:
+    here: AnyPoint, there: AnyPoint, distance: float, just_born: bool
+) -> Iterator[SpecialPoint[AnyPoint]]:
     """Yield the bifurcations between two neighbouring points, which are `distance` apart.
 
     Every change in the number of growing modes is a root of one mode's growth rate, which is continuous. A pitchfork is
@@ -53,7 +54,7 @@ def bifurcations_between(
     """
 
     @cache
-    def point_at(along: float) -> ContinuationPoint:
+    def point_at(along: float) -> AnyPoint:
         # Where two branches cross, Newton's matrix is singular at the very point; beside it all is well.
         found = here.ahead(along) or here.ahead(along + 1e-7 * distance) or here.ahead(along + 1e-4 * distance)
         if found is None:
@@ -61,9 +62,10 @@ def bifurcations_between(
         return found
 
     def growth_at(rank: int, along: float) -> float:
-        return _growth(point_at(along).sharp_spectrum, rank)
+        found = point_at(along).sharp_spectrum
+        return 0 if abs(_growth(found, rank)) * found.period < here.noise else _growth(found, rank)
 
-    folds = here.tangent.parameter * there.tangent.parameter < 0
+    folds = here.pace * there.pace < 0
     rank, last = sorted(int((end.spectrum.rates.real > 0).sum()) for end in (here, there))
     while rank < last:
         ends = _growth(here.spectrum, rank), _growth(there.spectrum, rank)

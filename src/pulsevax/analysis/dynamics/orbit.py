@@ -1,6 +1,7 @@
 """The attractor of a model: an equilibrium, a periodic orbit, or something that never repeats."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +10,14 @@ import numpy as np
 from pulsevax.analysis.dynamics.lyapunov import lyapunov_exponent
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem, statistics
 from pulsevax.analysis.dynamics.results import Orbit, Path
+from pulsevax.analysis.dynamics.select import is_affordable_in_collocation, period_map_for_orbit
+from pulsevax.analysis.dynamics.shooting.fixed_point import FINEST, FINEST_WITH_MEMORY, FixedPoint, fixed_point
+from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
+from pulsevax.analysis.dynamics.shooting.profile import Sampler
+from pulsevax.analysis.dynamics.shooting.search import attractor
+from pulsevax.analysis.dynamics.shooting.separation import separation_rate
 from pulsevax.analysis.periodic.attractor import Attractor, AttractorSolver
+from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.periodic.newton import Solution, resolve
 from pulsevax.analysis.periodic.spectrum import Spectrum, spectrum
 from pulsevax.analysis.runs import begin, require_success
@@ -20,6 +28,10 @@ from pulsevax.numerics.arrays import Floats
 DEGREE, TOLERANCE = 10, 1e-5  # while searching
 FINE_DEGREE, FINE_TOLERANCE = 14, 1e-10  # for the orbit that is reported
 SPECTRUM_TOLERANCE = 1e-8  # of the mesh that resolves the perturbations
+LONGEST_SEARCH = 640  # periods of the longest run from which shooting starts
+MOST_MULTIPLIERS, LEADING_MULTIPLIERS = 200, 6  # with more states than the first, shooting finds only the leading ones
+PLAIN_CHAOS = 3  # errors, by which its Lyapunov exponent must then be positive
+SHOWN_PERIODS = 200  # of the run that describes such an attractor
 LONG_RUN_CYCLES = 2000  # of the longest period, where the periods have no common multiple
 LONG_RUN_RTOL = 1e-8  # of the run that describes an attractor that does not repeat
 STEADY_SWING = 0.05  # a swing that changes by more than this share between the halves of a run is a transient
@@ -31,12 +43,39 @@ def orbit(model: Model) -> Orbit:
 
     A search that fails raises a ComputationError, and never gives a guess.
     """
-    reduced = ReducedSystem(model)
+    reduced = ReducedSystem(model, loops=True, shares=True)
     if not reduced.schedule.repeats and len(set(reduced.schedule.periods)) < 2:
         hint = "declare their period with a 'period' statement, or use simulate"
         raise ComputationError("no-period", "the model's terms in t do not repeat, so it has no attractor", hint)
     if not reduced.schedule.repeats:
         return _irregular(reduced, LONG_RUN_CYCLES * max(reduced.schedule.periods))
+    if (period_map := period_map_for_orbit(reduced)) and (found := _by_shooting(period_map)):
+        return found
+    return by_collocation(reduced.written_out())
+
+
+def _by_shooting(period_map: PeriodMap) -> Orbit | None:
+    """Return a stable cycle or plain chaos. Anything else gives None, if collocation can be afforded to explain it."""
+    reduced = period_map.reduced
+    affordable = is_affordable_in_collocation(reduced)
+    with suppress(np.linalg.LinAlgError):
+        cycle, tail = attractor(period_map, LONGEST_SEARCH)
+        if cycle:
+            return _shot(cycle)
+        if tail is not None:
+            exponent, error = separation_rate(period_map, tail)
+            if exponent > PLAIN_CHAOS * error or not affordable:
+                return _irregular(
+                    reduced, (period_map.settling(0) + SHOWN_PERIODS) * period_map.period(0), (exponent, error)
+                )
+    if affordable:
+        return None
+    require_success(begin(reduced.system, reduced.values, SHOWN_PERIODS * period_map.period(0), LONG_RUN_RTOL).finish())
+    raise _unconverged("no orbit could be confirmed, and the model has too many states for collocation")
+
+
+def by_collocation(reduced: ReducedSystem) -> Orbit:
+    """Return the attractor of a system whose schedule repeats, and whose strata are written out."""
     search = AttractorSolver(reduced.system, reduced.values, reduced.schedule, DEGREE, TOLERANCE)
     try:
         found = search.find()
@@ -93,6 +132,35 @@ def _regular(reduced: ReducedSystem, found: Attractor) -> Orbit:
     )
 
 
+def _shot(rough: FixedPoint) -> Orbit:
+    """Describe a stable cycle that shooting has found, after solving it again more closely."""
+    period_map, multiple = rough.equations.map, rough.equations.multiple
+    accuracy = FINEST_WITH_MEMORY if period_map.remembers else FINEST
+    if not (cycle := fixed_point(rough.equations, rough.point, accuracy, near=rough)):
+        raise np.linalg.LinAlgError("the cycle could not be refined")
+    reduced, stability = period_map.reduced, cycle.full_spectrum(MOST_MULTIPLIERS, LEADING_MULTIPLIERS)
+    profile = Sampler(period_map, FINE_DEGREE, accuracy.tolerance, accuracy.rtol).profile(cycle.starts, 0, multiple)
+    lowest, mean, highest = profile.statistics()
+    pulses = np.array([time for time, _ in Mesh.over(reduced.schedule, FINE_DEGREE, multiple).events])
+    times, states = profile.path(pulses, 1000)
+    return Orbit(
+        model=reduced.model,
+        kind="periodic",
+        period=cycle.period,
+        state=reduced.numbers(profile.states[:, -1]),
+        eigenvalues=None,
+        multipliers=tuple(stability.multipliers.tolist()),
+        stable=not stability.unstable,
+        lyapunov_exponent=None,
+        error=profile.error + cycle.error(accuracy.rtol),
+        minimum=reduced.numbers(lowest),
+        mean=reduced.numbers(mean),
+        maximum=reduced.numbers(highest),
+        warnings=(*reduced.warnings(), *_negative(reduced, lowest, highest)),
+        _path=partial(tuple, (times, reduced.named(states))),  # type: ignore[arg-type]
+    )
+
+
 def _stability(reduced: ReducedSystem, solution: Solution) -> Spectrum:
     """Return the spectrum, explaining the common case in which there is none because the population has died out."""
     try:
@@ -129,10 +197,11 @@ def _negative(reduced: ReducedSystem, lowest: Floats, highest: Floats) -> Iterat
             yield f"{name} falls to {low:.4g} on this attractor, so the model does not describe a population there"
 
 
-def _irregular(reduced: ReducedSystem, horizon: float) -> Orbit:
+def _irregular(reduced: ReducedSystem, horizon: float, lyapunov: tuple[float, float] | None = None) -> Orbit:
     """Describe a quasiperiodic or chaotic attractor from one run to `horizon`, without its first quarter.
 
-    The largest Lyapunov exponent tells the two apart. If the run may only be slow to settle, an error says so.
+    The largest Lyapunov exponent, which `lyapunov` may give with its error, tells the two apart.
+    If the run may only be slow to settle, an error says so.
     """
     system, schedule = reduced.system, reduced.schedule
     job = begin(system, reduced.values, horizon, LONG_RUN_RTOL, every_step=True).finish()
@@ -142,13 +211,13 @@ def _irregular(reduced: ReducedSystem, horizon: float) -> Orbit:
     early, late = (np.ptp(half, axis=1) for half in np.array_split(states, 2, axis=1))
     sizes = np.abs(states).max(axis=1)
     liveliest = np.argmax(early / (sizes + 1e-300))
-    exponent, error = lyapunov_exponent(system, reduced.values, 4 * horizon)
+    exponent, error = lyapunov or lyapunov_exponent(reduced.written_out().system, reduced.values, 4 * horizon)
     resolution = max(2 * error, 3 / horizon)
     if exponent <= resolution and not abs(late[liveliest] - early[liveliest]) <= STEADY_SWING * early[liveliest] > 0:
         raise _unconverged(f"the run is still changing at t = {horizon:.4g}, and no attractor was confirmed")
     if exponent < -resolution and schedule.repeats:
         raise _unconverged("the run is settling, perhaps on a very long period, but no orbit could be confirmed")
-    if len(system.names) <= 2 and not (schedule.periods or schedule.reach):  # by the Poincaré-Bendixson theorem
+    if len(system.labels) <= 2 and not (schedule.periods or schedule.reach):  # by the Poincaré-Bendixson theorem
         raise _unconverged("the run keeps oscillating, but Newton's method could not confirm a cycle")
     lowest, highest = states.min(axis=1), states.max(axis=1)
     shown = slice(-min(len(times), MOST_SHOWN), None)

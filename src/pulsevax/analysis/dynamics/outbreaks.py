@@ -14,8 +14,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pulsevax.analysis.dynamics.continuation import ContinuationPoint, ProblemFamily, Stalled, follow_branch
-from pulsevax.analysis.dynamics.switching import invaded
+from pulsevax.analysis.dynamics.continuation import ContinuationPoint, invaded
+from pulsevax.analysis.dynamics.following import Stalled, follow_branch
+from pulsevax.analysis.dynamics.problem_family import ProblemFamily
 from pulsevax.analysis.periodic.attractor import AttractorSolver, initial_guess, initial_state, typical_sizes
 from pulsevax.analysis.periodic.formulation import Formulation, formulation_of
 from pulsevax.analysis.periodic.mesh import Mesh

@@ -6,19 +6,18 @@ from types import MappingProxyType
 
 import numpy as np
 
-from pulsevax.analysis.periodic.attractor import initial_state, typical_sizes
-from pulsevax.analysis.periodic.equations import equations_of
+from pulsevax.analysis.dynamics.totals import conservation_laws, grows_in_proportion, in_shares
 from pulsevax.analysis.periodic.newton import Solution
 from pulsevax.analysis.runs import Values, hidden_switches
 from pulsevax.analysis.schedule import Schedule, find_schedule
 from pulsevax.errors import InputError
 from pulsevax.language.printing import expression_text
-from pulsevax.model.algebra import gradients, sub
+from pulsevax.model.algebra import differentiate, sub
 from pulsevax.model.definition import When
-from pulsevax.model.expr import ZERO, Apply, Param, State, state_names, walk
+from pulsevax.model.expr import ONE, ZERO, Apply, Param, State, state_names, walk
 from pulsevax.model.functions import JUMPS
-from pulsevax.model.lowering import lower
-from pulsevax.model.model import Model, flat_definition, values_of
+from pulsevax.model.lowering import choose_layout, lower
+from pulsevax.model.model import Model, compact_of, flat_definition, values_of
 from pulsevax.model.system import System, run_values
 from pulsevax.numerics.arrays import Floats
 
@@ -28,11 +27,14 @@ class ReducedSystem:
 
     Terms that vanish because a parameter is 0 are dropped too, unless it is the one to be `varied`. `system`, `values`
     and `schedule` are ready for `AttractorSolver`. A model with a pulse on a condition raises an InputError.
+
+    With `loops`, many strata stay arrays, which suits runs but not collocation. With `shares`, a population that grows
+    for ever while its shares repeat is scaled to keep its size, and `is_rescaled` says so.
     """
 
-    def __init__(self, model: Model, varied: str = "") -> None:
-        definition = flat_definition(model)
-        self.model = model
+    def __init__(self, model: Model, varied: str = "", loops: bool = False, shares: bool = False) -> None:
+        self.definition = definition = choose_layout(compact_of(model)) if loops else flat_definition(model)
+        self.model, self._varied, self._shares = model, varied, shares
         for pulse in definition.pulses:
             if isinstance(pulse.trigger, When):
                 message = (
@@ -45,19 +47,27 @@ class ReducedSystem:
         literal = {p.name for p in definition.parameters if not any(isinstance(n, Param) for n in walk([p.value]))}
         zeros = frozenset(Param(name) for name in literal - {varied} if model.parameters[name] == 0)
         whole = _simplified(lower(definition), zeros)
-        sizes = typical_sizes(initial_state(whole, self.values))
-        conservation_laws = equations_of(whole).invariants(self.values, sizes)
-        self.system = _trimmed(whole, frozenset(whole.names[i] for i in np.flatnonzero(conservation_laws.any(axis=0))))
-        self.tallies = [name for name in model.states if name not in self.system.position]
+        laws = conservation_laws(whole, self.values)
+        kept = _trimmed(whole, frozenset(name for name in whole.names if laws[:, whole.places([name])].any()))
+        self.is_rescaled = shares and not len(laws) and grows_in_proportion(kept, self.values)
+        self.system = in_shares(kept) if self.is_rescaled else kept
+        self.conservation_laws = (
+            conservation_laws(self.system, self.values) if self.is_rescaled else laws[:, whole.places(kept.names)]
+        )
+        self.tallies = [name for name in model.states if name not in self.system.roles]
         self.schedule = self.schedule_at(self.values)
 
+    def written_out(self) -> "ReducedSystem":
+        """Return the same with any strata written out one by one."""
+        return ReducedSystem(self.model, self._varied, shares=self._shares) if self.system.stratified else self
+
     def schedule_at(self, values: Values) -> Schedule:
-        definition = flat_definition(self.model)
+        definition = self.definition
         return find_schedule(self.system, values, definition.period and definition.expand(definition.period))
 
     def named(self, rows: Floats) -> Mapping[str, Floats]:
         """Rows for the system's states, by name and without the hidden ones."""
-        pairs = zip(self.system.names, rows, strict=False)
+        pairs = zip(self.system.labels, rows, strict=False)
         return MappingProxyType({name: row for name, row in pairs if name in self.model.states})
 
     def numbers(self, column: Floats) -> Mapping[str, float]:
@@ -66,7 +76,12 @@ class ReducedSystem:
 
     def warnings(self) -> Iterator[str]:
         """Yield what any result about the long run should warn of."""
-        yield from flat_definition(self.model).warnings
+        yield from self.definition.warnings
+        if self.is_rescaled:
+            yield (
+                "the population has no fixed size, so this describes its shares: "
+                "all the states are scaled so that their sum keeps its initial value"
+            )
         yield from hidden_switches(self.system)
         if self.tallies:
             yield f"{' and '.join(self.tallies)} only keeps a count, which nothing reads, and is left out"
@@ -87,7 +102,7 @@ def _trimmed(system: System, conserved: frozenset[str]) -> System:
     read = state_names(*system.rates) | conserved
     for jump in system.jumps:
         for name, value in jump.values.items():
-            counts = not any(leaf is State(name) for leaf in gradients([sub(value, State(name))])[0])
+            counts = differentiate([sub(value, State(name))], {State(name): ONE})[0] is ZERO
             read |= (
                 state_names(value) - {name} if counts and name in state_names(value) else state_names(value) | {name}
             )

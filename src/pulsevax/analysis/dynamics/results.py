@@ -82,7 +82,7 @@ class Orbit(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class Branch:
+class SolutionBranch:
     """A family of equilibria or periodic orbits along a parameter. Each array has one entry for each solution, in
     order.
 
@@ -167,7 +167,7 @@ class Bifurcations(Result):
     parameter: str
     between: tuple[float, float]
     points: tuple[Point, ...]
-    branches: tuple[Branch, ...]
+    branches: tuple[SolutionBranch, ...]
     warnings: tuple[str, ...]
     _stroboscope: Callable[[], Path] = field(repr=False)
 

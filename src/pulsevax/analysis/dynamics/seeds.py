@@ -1,23 +1,28 @@
-"""A model along one parameter, and the attractors from which its branches are followed."""
+"""A model along one parameter, and the attractors from which collocation follows its branches."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from pulsevax.analysis.dynamics.branch_point import SEEDS, BranchMethod, Diagram
+from pulsevax.analysis.dynamics.continuation import TOLERANCE, ContinuationPoint, departing, multiple_of, outline_of
+from pulsevax.analysis.dynamics.problem_family import ProblemFamily
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.switching import DEGREE
 from pulsevax.analysis.periodic.attractor import FLOOR, Attractor, AttractorSolver, initial_state, typical_sizes
 from pulsevax.analysis.periodic.cycle import Cycle
 from pulsevax.analysis.periodic.formulation import Formulation, formulation_of, staying_at_zero
-from pulsevax.analysis.periodic.newton import Solution, SolutionContext
+from pulsevax.analysis.periodic.newton import Solution, SolutionContext, resolve
+from pulsevax.analysis.periodic.spectrum import ROUGH_TOLERANCE, spectrum
 from pulsevax.analysis.runs import Values, run
 from pulsevax.analysis.schedule import GOLDEN
 from pulsevax.errors import ComputationError, PulsevaxError
-from pulsevax.model.model import flat_definition, values_of
+from pulsevax.model.model import values_of
 from pulsevax.model.system import restarted, run_values
 
 STEPS = 80_000  # of the longest run that looks for an attractor
 UNBOUNDED = "the solution is unbounded"  # ends the note on a run that grows for ever
+MOST_WORK = 400_000  # unknowns, summed over all the solutions of a diagram
 SEED_TOLERANCE = 1e-5  # of the mesh; a seed is solved again, more finely, before it is followed
 
 
@@ -31,7 +36,7 @@ class ParametrisedModel:
     def values(self, parameter: float) -> Values:
         """Return the values for a run with the parameter set, and with all that follows from it."""
         model = self._reduced.model.with_values({self._name: parameter})
-        return run_values(flat_definition(model), values_of(model))
+        return run_values(self._reduced.definition, values_of(model))
 
     def at(self, form: Formulation, parameter: float) -> SolutionContext:
         """Return the context of a formulation's solutions at this value of the parameter.
@@ -139,3 +144,41 @@ class ParametrisedModel:
         floors = FLOOR * typical_sizes(initial_state(system, self.values(parameter)))[final.kept]
         cycle = Cycle(final.equations, solution.cycle.mesh, final.encode(states))
         return Solution(final, cycle, self.at(final, parameter), floors, solution.free)
+
+
+class CollocationBranches(BranchMethod[ContinuationPoint]):
+    """Branches by collocation, which serves equilibria, unforced cycles and any length of memory."""
+
+    family: ProblemFamily
+
+    def __init__(self, reduced: ReducedSystem, name: str, lo: float, hi: float) -> None:
+        self._parametrised, self._name = ParametrisedModel(reduced, name), name
+        self.family = ProblemFamily(self._parametrised.at, lo, hi)
+        self._places = [lo + share * (hi - lo) for share in SEEDS]
+        self._own = {**reduced.model.parameters, **reduced.model.states}[name]
+        self._parametrised.require_period(self._places[2], 1e-3 * (hi - lo))
+
+    def seeds(self, diagram: Diagram[ContinuationPoint]) -> Iterator[ContinuationPoint]:
+        for seed in self._parametrised.seeds(self._places, diagram.notes):
+            yield from self._unless_known(seed, diagram, diagram.notes)
+        if self.family.lo < self._own < self.family.hi and (found := self._parametrised.attractor(self._own, {})):
+            yield from self._unless_known(found, diagram, [])  # it may be just at a bifurcation, which is no fault
+
+    def _unless_known(
+        self, seed: Solution, diagram: Diagram[ContinuationPoint], notes: list[str]
+    ) -> Iterator[ContinuationPoint]:
+        try:
+            # The run's conserved totals may differ from the branch's, so the seed is solved before it is compared.
+            solution = resolve(seed, TOLERANCE)
+            if solution and diagram.holds(seed.context.parameter, outline_of(solution), multiple_of(solution)):
+                return
+            start = departing(self.family, solution) if solution and spectrum(solution, ROUGH_TOLERANCE) else None
+        except (np.linalg.LinAlgError, PulsevaxError):
+            start = None
+        if start:
+            yield start
+        else:
+            notes.append(f"a solution at {self._name} = {seed.context.parameter:.6g} could not be followed")
+
+    def effort(self, diagram: Diagram[ContinuationPoint]) -> float:
+        return sum(point.solution.cycle.z.size for points in diagram.branches for point in points) / MOST_WORK

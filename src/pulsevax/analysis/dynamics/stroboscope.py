@@ -26,8 +26,8 @@ def stroboscope(reduced: ReducedSystem, name: str, lo: float, hi: float) -> Path
     """
     parametrised, system = ParametrisedModel(reduced, name), reduced.system
     places = np.linspace(lo, hi, VALUES)
-    samples = np.full((len(system.names), VALUES, KEPT), np.nan)
-    infected = {name: reduced.model.states[name] for name in system.infected if name in reduced.model.states}
+    samples = np.full((len(system.labels), VALUES, KEPT), np.nan)
+    infected = [name for name in reduced.model.infected if name in system.roles]
     carried: dict[str, float] = {}
     for k, parameter in enumerate(places):
         start, carried = carried, {}

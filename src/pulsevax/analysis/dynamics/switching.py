@@ -1,11 +1,12 @@
-"""The first solution of a branch that leaves another at a bifurcation."""
+"""For collocation: the solution and the direction in which a branch leaves another at a bifurcation."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from pulsevax.analysis.dynamics.continuation import TOLERANCE, ContinuationPoint, ProblemFamily
+from pulsevax.analysis.dynamics.branch_point import LARGEST_POPULATION, VANISHING
+from pulsevax.analysis.dynamics.problem_family import ProblemFamily
 from pulsevax.analysis.periodic.attractor import FLOOR
 from pulsevax.analysis.periodic.collocation import Operators
 from pulsevax.analysis.periodic.cycle import Cycle
@@ -18,11 +19,7 @@ from pulsevax.model.expr import State
 from pulsevax.numerics.arrays import Floats
 
 DEGREE = 10  # points in each element, along a branch
-FIRST_STEP = 1e-3  # from the bifurcation: far enough for Newton's matrix to be regular, and too near to skip another
 FLAT_GUESS_ITERATIONS = 60  # from a flat guess, many damped steps may be needed to dig a deep trough
-LARGEST_POPULATION = 1e5  # a trace of infection is a share of at most so many, or saturation would show in it
-NEAR_FORK = 0.1  # a mode whose exponent times the period is below this is still the one that was neutral at the fork
-VANISHING = 1e-3  # relative; a state this small at a crossing is one that is zero on the branch being left
 
 
 def _null_vector(solution: Solution) -> Floats:
@@ -35,37 +32,18 @@ def _null_vector(solution: Solution) -> Floats:
     return np.asarray(vector)
 
 
-def _leave(fork: ContinuationPoint) -> ContinuationPoint | None:
-    """Return a point so near the fork that no further bifurcation lies between, as in a cascade one soon does."""
-    for shorter in (1, 10, 100):
-        found = fork.ahead(FIRST_STEP / shorter)
-        if found and np.abs(found.spectrum.rates).min(initial=np.inf) * found.spectrum.period < NEAR_FORK:
-            break
-    return found
-
-
-def doubled(point: ContinuationPoint) -> ContinuationPoint | None:
-    """Return the first point of the branch of twice the period that leaves a period doubling, or None."""
-    solution = point.solution
+def doubled(solution: Solution) -> tuple[Solution, SolutionVector]:
+    """Return a cycle at a period doubling over twice its period, and the direction of the doubled branch."""
     twice = replace(solution, cycle=solution.cycle.on(solution.cycle.mesh.repeated(2)))
     first, second = np.split(_null_vector(twice), 2, axis=1)
-    return _leave(
-        ContinuationPoint.at(point.family, twice, SolutionVector(np.hstack([first - second, second - first])))
-    )
+    return twice, SolutionVector(np.hstack([first - second, second - first]))
 
 
-def crossing(point: ContinuationPoint) -> ContinuationPoint | None:
-    """Return the first point of the other branch through a transcritical point, or None.
-
-    It is taken on the side on which the states that are zero there become positive.
-    """
-    solution = point.solution
+def crossing(solution: Solution) -> SolutionVector | None:
+    """Return the direction in which the states that are zero at a transcritical point become positive, if any are."""
     vector = _null_vector(solution)
     vanishing = np.abs(solution.cycle.z / solution.sizes).max(axis=1) < VANISHING
-    if not vanishing.any():
-        return None
-    vector *= np.sign(vector[vanishing].sum())
-    return ContinuationPoint.at(point.family, solution, SolutionVector(vector)).ahead(FIRST_STEP)
+    return SolutionVector(vector * np.sign(vector[vanishing].sum())) if vanishing.any() else None
 
 
 def _ready_for_troughs(resident: Solution) -> Solution:
@@ -78,9 +56,9 @@ def _ready_for_troughs(resident: Solution) -> Solution:
     return replace(resident, form=form, cycle=Cycle(form.equations, resident.cycle.mesh, z))
 
 
-def oscillating(point: ContinuationPoint, frequency: float) -> ContinuationPoint | None:
-    """Return the first cycle of the branch that leaves a Hopf point with this angular frequency, or None."""
-    solution = _ready_for_troughs(point.solution)
+def oscillating(resident: Solution, frequency: float) -> tuple[Solution, SolutionVector]:
+    """Return an equilibrium at a Hopf point as a cycle of this angular frequency, and the wave that grows on it."""
+    solution = _ready_for_troughs(resident)
     equilibrium = solution.cycle
     operators = Operators(equilibrium.mesh, solution.context.values)
     coefficients = operators.coefficients(
@@ -94,7 +72,7 @@ def oscillating(point: ContinuationPoint, frequency: float) -> ContinuationPoint
     largest = mode[np.argmax(np.abs(mode) / solution.sizes[: len(mode), 0])]
     wave[: len(mode)] = np.outer(mode / largest, np.exp(1j * frequency * mesh.phases)).real
     flat = replace(solution, cycle=equilibrium.on(mesh), free=True)
-    return ContinuationPoint.at(point.family, flat, SolutionVector(wave)).ahead(FIRST_STEP)
+    return flat, SolutionVector(wave)
 
 
 class PrevalenceConstraint:
@@ -120,12 +98,11 @@ class PrevalenceConstraint:
 
 
 def invaded(
-    family: ProblemFamily, resident: Solution, invaders: set[str], share: float, tolerance: float = TOLERANCE
-) -> ContinuationPoint | None:
-    """Return the first point of the branch on which `invaders`, which are zero in `resident`, are present; or None.
+    family: ProblemFamily, resident: Solution, invaders: set[str], share: float, tolerance: float
+) -> tuple[Solution, SolutionVector] | None:
+    """Return the solution in which `invaders` make up a `share` of the population, and the way in which they grow.
 
-    They make up the given `share` of the population there, and the point faces the way in which they grow. It is solved
-    in logarithms from a flat guess, which needs no eigenfunction and is at home in deep troughs.
+    It is solved in logarithms from a flat guess, which needs no eigenfunction and is at home in deep troughs.
     """
     system, values = resident.form.system, resident.context.values
     sizes = np.abs(resident.states).max(axis=1)
@@ -163,7 +140,6 @@ def invaded(
         )
         options = NewtonOptions(tolerance=tolerance / 1e3, max_iterations=FLAT_GUESS_ITERATIONS)
         found = resolve(guess, tolerance, lambda near: newton(near, constraint, options, constraint.project))
-        with np.errstate(all="ignore"):
-            return ContinuationPoint.at(family, found, NewtonSystem(found, constraint).solve()[1]) if found else None
+        return (found, NewtonSystem(found, constraint).solve()[1]) if found else None
     except (np.linalg.LinAlgError, PulsevaxError):
         return None

@@ -99,6 +99,10 @@ def unbounded(names: list[str], negative: bool = False) -> ComputationError:
 def initial_state(system: System, values: Values) -> Floats:
     """Return the states at t = 0. Hidden states that average a varying history are only roughly right."""
     starts = Formulas([variable.initial for variable in system.variables])(lambda leaf: values.get(leaf, 0.0))
+    if system.stratified:
+        return np.concatenate(
+            [np.broadcast_to(np.ravel(x), n) for x, n in zip(starts, system.sizes.values(), strict=True)]
+        )
     return np.array(starts, dtype=float)
 
 

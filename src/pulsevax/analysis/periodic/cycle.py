@@ -8,7 +8,9 @@ from pulsevax.analysis.periodic.equations import Equations
 from pulsevax.analysis.periodic.mesh import Mesh, basis
 from pulsevax.numerics.arrays import Floats
 
+GRID = np.linspace(-0.5, 0.5, 17)
 ZOOMS = 6  # each narrows the search for an extreme eightfold; six leave an error of about 1e-12 in its value
+ROUNDING = 1e-13  # relative; an element that cannot beat the best by more is not searched
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +63,28 @@ class Cycle:
         return replace(self, mesh=replace(mesh, period=period, cuts=mesh.cuts * (period / mesh.period)))
 
     def extremes(self) -> tuple[Floats, Floats, Floats]:
-        """Return each unknown's least and greatest value, and the time of the greatest.
+        """Return each unknown's least and greatest value, and the time of the greatest."""
+        return extremes(self.mesh, self.z)
 
-        Each element's polynomial is sampled on a grid that closes in on its best point.
-        """
-        mesh, rule = self.mesh, basis(self.mesh.degree)
-        blocks = self.z.reshape(len(self.z), len(mesh.widths), mesh.degree)
-        found = []
-        for signed in (-blocks, blocks):
-            centre, radius = np.full(signed.shape[:2], 0.5), 0.5
-            for _ in range(ZOOMS):
-                x = (centre[..., None] + radius * np.linspace(-1, 1, 17)).clip(0, 1)
-                samples = np.einsum("iexm,iem->iex", rule.at(x), signed)
-                centre, radius = np.take_along_axis(x, samples.argmax(axis=2)[..., None], axis=2)[..., 0], radius / 8
-            found.append(samples.max(axis=2))
-        element = found[1].argmax(axis=1)
-        times = mesh.starts[element] + mesh.widths[element] * centre[np.arange(len(centre)), element]
-        return -found[0].max(axis=1), found[1].max(axis=1), times
+
+def extremes(mesh: Mesh, rows: Floats, zooms: int = ZOOMS) -> tuple[Floats, Floats, Floats]:
+    """Return the least and the greatest value of each row of values on a mesh, and the time of the greatest.
+
+    In each element that could hold the extreme, the polynomial is sampled on a grid that closes in on its best point.
+    """
+    blocks, count = rows.reshape(len(rows), len(mesh.widths), mesh.degree), len(rows)
+    across = np.ascontiguousarray(blocks.transpose(2, 0, 1))  # NumPy is slow to reduce along a short last axis
+    lows, highs = across.min(axis=0), across.max(axis=0)
+    tops, centres = np.vstack([-lows, highs]), np.zeros((2 * count, len(mesh.widths)))
+    room = np.tile(highs - lows, (2, 1)) / 2  # far more than can lie between the points of a resolved element
+    row, element = np.nonzero(tops + room > tops.max(axis=1, keepdims=True) + ROUNDING * np.abs(tops))
+    chosen = blocks[row % count, element, :, None] * np.where(row < count, -1, 1)[:, None, None]
+    centre, each = np.full(len(row), 0.5), np.arange(len(row))
+    for zoom in range(zooms):
+        x = (centre[:, None] + GRID / 8**zoom).clip(0, 1)
+        samples = (basis(mesh.degree).at(x) @ chosen)[..., 0]
+        centre = x[each, samples.argmax(axis=1)]
+    tops[row, element], centres[row, element] = samples.max(axis=1), centre
+    best = tops[count:].argmax(axis=1)
+    times = mesh.starts[best] + mesh.widths[best] * centres[np.arange(count, 2 * count), best]
+    return 0 - tops[:count].max(axis=1), tops[count:].max(axis=1), times

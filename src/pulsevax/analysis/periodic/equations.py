@@ -154,7 +154,7 @@ class Equations:
             moments = sample_times(self.system, values, always)
             times = np.repeat(moments, max(2, count // len(moments) + 1))
             count = len(times)
-        noise = iter(_scatter(len(leaves), count))
+        noise = iter(scatter(len(leaves), count))
 
         def leaf(node: Expr) -> Floats | float:
             if isinstance(node, State | Lagged):
@@ -173,20 +173,9 @@ class Equations:
         matrix = matrix[:, np.isfinite(matrix).all(axis=0)]
         if not counted or matrix.shape[1] < min(count // 2 + self.states // 2, self.states + SPARE_SAMPLES):
             return np.empty((0, self.states))
-        scales = np.abs(matrix).max(axis=1, keepdims=True)
-        scales[scales == 0] = 1
-        vectors, lengths, _ = np.linalg.svd(matrix / scales, full_matrices=False)
-        found: Floats = (np.where(np.abs(vectors) < 1e-11, 0, vectors) / scales).T[
-            lengths < NULL_SINGULAR_VALUE * count
-        ]
-        for k in range(len(found)):  # in reduced echelon form, which changes smoothly with the parameters
-            pivot = int(np.argmax((np.abs(found[k:]) > 1e-8 * np.abs(found[k:]).max()).any(axis=0)))
-            best = k + int(np.argmax(np.abs(found[k:, pivot])))
-            found[[k, best]] = found[[best, k]]
-            found[k] /= found[k, pivot]
-            found -= np.outer(found[:, pivot] * (np.arange(len(found)) != k), found[k])
+        found = laws_among(matrix, count)
         laws = np.zeros((len(found), self.states))
-        laws[:, counted] = np.where(np.abs(found) < 1e-12 * np.abs(found).max(axis=1, keepdims=True), 0, found)
+        laws[:, counted] = found
         return laws
 
     @cached_property
@@ -218,6 +207,21 @@ class Jacobian:
         self.remembers = any(not isinstance(entry.leaf, State) for entry in self.entries)
         self.algebraic = equations.algebraic[self.members]
         self.everywhere = self.algebraic[self.rows]  # the entries of rows that are values, not changes
+
+
+def laws_among(matrix: Floats, count: int) -> Floats:
+    """Return the rows of weights that sum each column of changes to zero, given those at `count` scattered states."""
+    scales = np.abs(matrix).max(axis=1, keepdims=True)
+    scales[scales == 0] = 1
+    vectors, lengths, _ = np.linalg.svd(matrix / scales, full_matrices=False)
+    found: Floats = (np.where(np.abs(vectors) < 1e-11, 0, vectors) / scales).T[lengths < NULL_SINGULAR_VALUE * count]
+    for k in range(len(found)):  # in reduced echelon form, which changes smoothly with the parameters
+        pivot = int(np.argmax((np.abs(found[k:]) > 1e-8 * np.abs(found[k:]).max()).any(axis=0)))
+        best = k + int(np.argmax(np.abs(found[k:, pivot])))
+        found[[k, best]] = found[[best, k]]
+        found[k] /= found[k, pivot]
+        found -= np.outer(found[:, pivot] * (np.arange(len(found)) != k), found[k])
+    return np.where(np.abs(found) < 1e-12 * np.abs(found).max(axis=1, keepdims=True), 0, found)
 
 
 def components(entries: Iterable[JacobianEntry], members: set[int], equations: Equations) -> list[set[int]]:
@@ -264,6 +268,6 @@ def equations_of(system: System) -> Equations:
 
 
 @lru_cache(maxsize=16)
-def _scatter(rows: int, columns: int) -> Floats:
+def scatter(rows: int, columns: int) -> Floats:
     """Fixed numbers between 0.1 and 2 with no pattern. numpy.random would add to the start-up time."""
     return 0.1 + 1.9 * (43758.5453 * np.sin(np.arange(1.0, rows * columns + 1) * 12.9898) % 1).reshape(rows, columns)

@@ -30,6 +30,20 @@ class CloseReturn:
     free: bool = False  # whether the period is the run's own, since nothing forces the system
 
 
+def repeats_after(samples: Floats) -> dict[int, float]:
+    """Return the numbers of cycles after which scaled samples, a column for each, come close to repeating.
+
+    Each comes with its miss. Only two are considered: one cycle, and the fewest that come about as close as any.
+    """
+    count = samples.shape[1] // 2
+    misses = [
+        float(np.abs(samples[:, k:] - samples[:, :-k])[:, -count:].max(initial=0))
+        for k in range(1, min(count, MOST_PERIODS) + 1)
+    ]
+    best = next(k for k, miss in enumerate(misses, 1) if miss <= 3 * min(misses) + 1e-6)
+    return {k: misses[k - 1] for k in (1, best) if misses[k - 1] < CLOSE}
+
+
 class RunTail:
     """The end of one run, from which guesses for Newton's method are read.
 
@@ -78,26 +92,13 @@ class RunTail:
         close_returns = [CloseReturn(self.end - k * mesh.period, mesh.period, 1, 0) for k in range(MOST_PERIODS)]
         return np.mean([self.on(mesh, close_return) for close_return in close_returns], axis=0)  # type: ignore[no-any-return]
 
-    def _best(self, samples: Floats) -> dict[int, float]:
-        """Return the numbers of cycles after which the samples come close to repeating, each with its miss.
-
-        Only two are considered: one cycle, and the fewest that come about as close as any.
-        """
-        count = samples.shape[1] // 2
-        misses = [
-            float(np.abs((samples[:, k:] - samples[:, :-k]) / self.sizes)[:, -count:].max())
-            for k in range(1, min(count, MOST_PERIODS) + 1)
-        ]
-        best = next(k for k, miss in enumerate(misses, 1) if miss <= 3 * min(misses) + 1e-6)
-        return {k: misses[k - 1] for k in (1, best) if misses[k - 1] < CLOSE}
-
     def close_returns(self) -> Iterator[CloseReturn]:
         """Yield the close returns that are worth trying, the shortest first.
 
         If nothing forces the system, they are timed by when the state that swings most rises through its midpoint.
         """
         if self._period:
-            for cycles, miss in self._best(self.strobe).items():
+            for cycles, miss in repeats_after(self.strobe / self.sizes).items():
                 length = cycles * self._period
                 yield CloseReturn(length * math.floor(self.end / length + 1e-9), length, cycles, miss)
             return
@@ -109,5 +110,5 @@ class RunTail:
         rising = np.flatnonzero((row[:-1] < 0) & (row[1:] >= 0))[-2 * MOST_PERIODS :]
         if swings.max() > LEAST_SWING and len(rising) >= 3:
             crossings = self.times[rising] + np.diff(self.times)[rising] * row[rising] / (row[rising] - row[rising + 1])
-            for cycles, miss in self._best(self.at(crossings) / min(1, swings.max())).items():
+            for cycles, miss in repeats_after(self.at(crossings) / self.sizes / min(1, swings.max())).items():
                 yield CloseReturn(crossings[-1], crossings[-1] - crossings[-1 - cycles], cycles, miss, free=True)

@@ -70,6 +70,11 @@ class Spectrum:
         return abs(self.slowest) <= self.margin
 
     @property
+    def from_one(self) -> float:
+        """About how far the nearest multiplier is from 1: the least size of an exponent, times the period."""
+        return float(np.abs(self.rates).min(initial=np.inf)) * self.period
+
+    @property
     def multipliers(self) -> Complexes:
         angles = self.all_rates.imag * self.period
         sizes = np.exp((self.all_rates.real * self.period).clip(max=709))

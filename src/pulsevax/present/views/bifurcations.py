@@ -8,9 +8,9 @@ import numpy as np
 
 from pulsevax.analysis.dynamics.results import (
     Bifurcations,
-    Branch,
     Change,
     Point,
+    SolutionBranch,
     branch_table_of,
     stroboscopic_samples_of,
 )
@@ -55,13 +55,13 @@ def _meaning(point: Point) -> str:
     return _CHANGES[point.kind][0] + period
 
 
-def _name(result: Bifurcations, branch: Branch) -> str:
+def _name(result: Bifurcations, branch: SolutionBranch) -> str:
     which = "infection-free " if branch.infection_free else "endemic " if result.model.infected else ""
     kind = "equilibrium" if branch.kind == "equilibrium" else "cycle"
     return which + kind + (f" of {branch.multiple} periods" if branch.multiple > 1 else "")
 
 
-def _stretches(branch: Branch) -> list[tuple[bool, slice]]:
+def _stretches(branch: SolutionBranch) -> list[tuple[bool, slice]]:
     """Split a branch into stretches that are wholly stable or unstable. Neighbours share the solution between them."""
     runs, first = [], 0
     for stable, steps in groupby(branch.stable[:-1] & branch.stable[1:]):
@@ -71,7 +71,7 @@ def _stretches(branch: Branch) -> list[tuple[bool, slice]]:
     return runs
 
 
-def _stability(branch: Branch) -> str:
+def _stability(branch: SolutionBranch) -> str:
     words = []
     for stable, part in _stretches(branch):
         lo, hi = branch.values[part].min(), branch.values[part].max()
@@ -109,6 +109,8 @@ def _draw_branches(result: Bifurcations, state: str, axes: "Axes") -> None:
         colour = colours.setdefault(name, _LINE_COLOURS[len(colours) % len(_LINE_COLOURS)])
         axes.plot([], [], color=colour, label=name)
         lowest, highest = branch.minimum[state], branch.maximum[state]
+        if len(branch.values) == 1:
+            axes.plot(branch.values[[0, 0]], [lowest[0], highest[0]], ".", color=colour)
         for stable, part in _stretches(branch):
             x = branch.values[part]
             for edge in (highest, lowest) if (lowest != highest).any() else (highest,):

@@ -1,0 +1,6 @@
+"""Cycles of a periodically forced system, as fixed points of its period map on the compiled engine.
+
+`period_map` runs the system, and `coordinates` chooses the unknowns. `fixed_point` solves for a cycle by Newton's
+method, with derivatives from `linearisation`. `invasion` adds the modes of an absent infection, and `profile` samples
+the cycle. `search` finds attractors from long runs, and `branches` follows them along a parameter.
+"""

@@ -1,0 +1,72 @@
+"""The modes by which an infection that is absent from a cycle would invade it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pulsevax.analysis.dynamics.shooting.coordinates import Coordinates
+from pulsevax.analysis.dynamics.shooting.linearisation import DenseLinearisation, KrylovLinearisation, Modes
+from pulsevax.analysis.periodic.mesh import Indices
+from pulsevax.numerics.arrays import Floats
+
+TRACE = 1e-130  # of the infected: it stays linear, and within the range of doubles, through 280 e-folds either way
+CHANGE = 0.5  # of the trace, for differences. They are exact in a linear problem, and this keeps every state positive
+REACH_RTOL = 1e-3  # of runs that only show which states an infection reaches
+
+
+class Invaders:
+    """A group of absent states that all infect one another, on a cycle of `multiple` periods through the `states`."""
+
+    def __init__(
+        self, coordinates: Coordinates, places: Indices, states: Floats, parameter: float, multiple: int
+    ) -> None:
+        self.places, self._coordinates = places, coordinates
+        self._states, self._parameter, self._multiple = states, parameter, multiple
+
+    def started(self, amounts: Floats) -> Floats:
+        """The cycle's states with each row of these amounts of the invaders."""
+        states = np.tile(self._states, (len(amounts), 1))
+        states[:, self.places] = amounts
+        return self._coordinates.with_sums(states)
+
+    def ends(self, amounts: Floats, rtol: float) -> tuple[Floats, Floats]:
+        """The invaders once runs have healed and a cycle later, for each row of amounts, all as shares of the trace."""
+        parameters = np.full(len(amounts), self._parameter)
+        healed, later = self._coordinates.map.ends(parameters, self.started(TRACE * amounts), self._multiple, rtol)
+        return healed[:, self.places] / TRACE, later[:, self.places] / TRACE
+
+    def modes(self, rtol: float, tolerance: float, every: bool) -> Modes:
+        """Return the leading multiplier, or `every` one, and the direction of each."""
+        healed, later = self.ends(np.ones((1, len(self.places))), rtol)
+        step = CHANGE * (np.abs(healed).max() or 1)
+
+        def derivative(directions: Floats) -> tuple[Floats, Floats]:
+            first, second = self.ends(1 + CHANGE * directions, rtol)
+            return (first - healed) / step, (second - later) / step
+
+        size, heals = len(self.places), bool(self._coordinates.map.healing)
+        if every:
+            first, second = derivative(np.eye(size))
+            return DenseLinearisation(first.T[None] if heals else None, second.T[None]).modes()
+        linear = KrylovLinearisation(derivative, size, heals)
+        return linear.modes(tolerance, leading=1)
+
+
+def invading_groups(coordinates: Coordinates, states: Floats, parameter: float, multiple: int) -> list[Invaders]:
+    """The absent states in groups, such as strains, that each have a threshold of their own."""
+    groups = coordinates.groups
+    if not groups and len(places := coordinates.invaders):
+
+        def reached(sources: Indices) -> NDArray[np.bool_]:
+            seeds = np.equal.outer(sources, np.arange(len(places)))
+            everyone = Invaders(coordinates, places, states, parameter, multiple)
+            return np.asarray(seeds | (everyone.ends(seeds * 1.0, REACH_RTOL)[1] != 0))
+
+        # Among many strata, a few that infect all the others are taken to show that all do.
+        few = np.linspace(0, len(places) - 1, min(len(places), 24)).astype(np.intp)
+        if reached(few).all():
+            groups.append(places)
+        else:
+            reach = reached(np.arange(len(places)))
+            leaders = (reach & reach.T).argmax(axis=1)
+            groups += [places[leaders == leader] for leader in dict.fromkeys(leaders.tolist())]
+    return [Invaders(coordinates, group, states, parameter, multiple) for group in groups]

@@ -1,0 +1,191 @@
+"""The derivative of a cycle's equations: whole, or only in the few directions that matter."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pulsevax.analysis.periodic.spectrum import Complexes
+from pulsevax.numerics.arrays import Floats
+
+# For each row of directions: the change in the unknowns once a run has healed, and the change at the end of the run.
+Derivative = Callable[[Floats], tuple[Floats, Floats]]
+Modes = tuple[Complexes, NDArray[Any]]  # multipliers, the largest first, and the direction of each as a row
+MOST_DIRECTIONS = 120  # that are run for one Krylov subspace
+INHERITED = (
+    40  # directions that it takes over from an earlier one; with more, its eigenvalues would cost more than a run
+)
+NEGLIGIBLE = 1e-9  # relative; a smaller part of a direction is rounding
+FORGOTTEN = 1e-3  # a direction that healing shrinks to this is one of the fast ones, which the others determine
+SOLVE_TOLERANCE = 1e-2  # of a step or a tangent; the iteration corrects the rest
+PROBES = (
+    3  # powers of the map that are applied to a scattered direction, so that a new mode shows; twice, without a guide
+)
+WATCHED = 0.7  # a smaller multiplier is far from any bifurcation, and need not be resolved unless it leads
+# A multiplier's residual must be below a share of its distance from the unit circle: a smaller one when it is near.
+SIDE_MARGIN, NEAR_MARGIN, NEAR_CIRCLE = 0.05, 0.003, 0.03
+SAME_MULTIPLIER = 1e-3  # relative; like strata give a multiplier many times, of which Arnoldi's method finds some
+
+
+class Linearisation(ABC):
+    """How the residual of a cycle changes with its unknowns. A failed run or a singular matrix raises LinAlgError."""
+
+    def resolve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
+        """As `solve`, after making any runs that are needed for the answer to hold."""
+        return self.solve(residual, slope, normal, gap)
+
+    @abstractmethod
+    def solve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
+        """Return the change in the unknowns, and last in the parameter, that changes the residual by `residual`.
+
+        `slope` is the residual's derivative by the parameter. The product of the change with `normal` is `gap`.
+        """
+
+    @abstractmethod
+    def modes(self, tolerance: float, leading: int = 0, probe: bool = True) -> Modes:
+        """Return at least the multipliers that are not small, each surely on its side of the unit circle.
+
+        Those on the circle meet the tolerance. With `leading`, so many of the largest do instead. Unless it is to
+        `probe` for others, it only confirms the modes that it knows of.
+        """
+
+
+def _invertible(healing: Floats) -> Floats:
+    """What healing does, as one matrix or several, with the directions that it forgets left as they are."""
+    left, lengths, right = np.linalg.svd(healing)
+    return np.asarray(left * np.where(lengths < FORGOTTEN, 1, lengths)[..., None, :] @ right)
+
+
+def _eigenpairs(matrix: Floats) -> Modes:
+    values, vectors = np.linalg.eig(matrix)
+    order = np.lexsort((-values.imag, -np.abs(values)))
+    return values[order].astype(complex), vectors.T[order]
+
+
+class DenseLinearisation(Linearisation):
+    """The whole derivative, for a cycle that is cut into segments which each have their own unknowns.
+
+    `healed` and `later` hold a matrix for each segment: the derivatives of its run once that has healed, or None
+    without healing, and at its end. A segment's residual is its own end less the healed start of the next.
+    """
+
+    def __init__(self, healed: Floats | None, later: Floats) -> None:
+        if not np.isfinite(later).all():
+            raise np.linalg.LinAlgError("a run failed")
+        self._later, self._healed = later, None if healed is None else _invertible(healed)
+
+    def solve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
+        (count, size, _), matrix = self._later.shape, np.zeros((len(normal), len(normal)))
+        blocks, own = np.zeros((count, size, count, size)), np.arange(count)
+        blocks[own, :, own] = self._later
+        blocks[own - 1, :, own] -= np.eye(size) if self._healed is None else self._healed
+        matrix[:-1, :-1], matrix[:-1, -1], matrix[-1] = blocks.reshape(len(slope), len(slope)), slope, normal
+        return np.asarray(np.linalg.solve(matrix, np.append(residual, gap)))
+
+    def modes(self, tolerance: float = 0, leading: int = 0, probe: bool = True) -> Modes:
+        steps = self._later if self._healed is None else np.linalg.solve(np.roll(self._healed, -1, axis=0), self._later)
+        values, first = _eigenpairs(reduce(lambda done, step: step @ done, steps))
+        parts = [first]
+        for step in steps[:-1]:
+            parts.append(parts[-1] @ step.T)
+        return values, np.hstack(parts)
+
+
+class KrylovLinearisation(Linearisation):
+    """The derivative in a subspace, which grows by a run at a time until it holds the modes that last.
+
+    Most modes of a large system die within a period, so outside the subspace the map is taken to forget everything.
+    That is the Newton-Picard method, with Arnoldi's for the multipliers. A repeated multiplier is given once.
+
+    It may start from an `earlier` one, at a cycle nearby. That is only a guide: a solution or a mode is accepted once
+    it lies in the directions that have been run afresh, each of which corrects the guide as in Broyden's method.
+    """
+
+    def __init__(self, derivative: Derivative, size: int, heals: bool, earlier: Linearisation | None = None) -> None:
+        self._derivative, self._size, self._heals, self._probed = derivative, size, heals, False
+        self._fresh = self._basis = self._healed = self._later = np.empty((0, size))  # the first two are orthonormal
+        if isinstance(earlier, KrylovLinearisation):
+            self._basis, self._healed, self._later = earlier.essentials()
+
+    def essentials(self) -> tuple[Floats, Floats, Floats]:
+        """The directions in which the map differs most from one that forgets everything, and their two derivatives."""
+        effects = np.hstack([self._later, self._healed - self._basis])
+        kept = np.linalg.eigh(effects @ effects.T)[1].T[-INHERITED:]
+        return kept @ self._basis, kept @ self._healed, kept @ self._later
+
+    def _stale(self, directions: NDArray[Any]) -> NDArray[Any]:
+        """The part of each direction that has not been run afresh."""
+        return np.asarray(directions - (directions @ self._fresh.T) @ self._fresh)
+
+    def _refresh(self, direction: Floats) -> Floats | None:
+        """Run the stale part of a direction and return its image; or None if there is no such part, or no room."""
+        row = self._stale(self._stale(direction))
+        if len(self._fresh) >= MOST_DIRECTIONS or not np.linalg.norm(row) > NEGLIGIBLE * np.linalg.norm(direction):
+            return None
+        row = row / np.linalg.norm(row)
+        healed, later = self._derivative(row[None])
+        if not np.isfinite(later).all():
+            raise np.linalg.LinAlgError("a run failed")
+        outside = row - (self._basis @ row) @ self._basis
+        if np.linalg.norm(outside := outside - (self._basis @ outside) @ self._basis) > NEGLIGIBLE:
+            outside /= np.linalg.norm(outside)
+            self._basis, self._healed = np.vstack([self._basis, outside]), np.vstack([self._healed, outside])
+            self._later = np.vstack([self._later, 0 * outside])
+        weights, self._fresh = self._basis @ row, np.vstack([self._fresh, row])
+        self._later = self._later + weights[:, None] * (later - weights @ self._later)
+        if self._heals:
+            self._healed = self._healed + weights[:, None] * (healed - weights @ self._healed)
+        return np.asarray(later[0])
+
+    def _healing(self) -> Floats:
+        heals = self._heals and len(self._basis)
+        return _invertible(self._basis @ self._healed.T) if heals else np.eye(len(self._basis))
+
+    def resolve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
+        while True:
+            change = self.solve(residual, slope, normal, gap)
+            known = np.linalg.norm(self._stale(change[:-1])) <= SOLVE_TOLERANCE * np.linalg.norm(change)
+            if known or self._refresh(change[:-1]) is None:
+                return change
+
+    def solve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
+        basis, count = self._basis, len(self._basis)
+        matrix, columns = np.empty((count + 1, count + 1)), np.vstack([self._later - self._healed, slope])
+        matrix[:count, :count], matrix[:count, count] = basis @ self._later.T - self._healing(), basis @ slope
+        outside = normal[:-1] - (basis @ normal[:-1]) @ basis
+        matrix[count] = np.append(basis @ normal[:-1], normal[-1]) + columns @ outside
+        weights = np.linalg.solve(matrix, np.append(basis @ residual, gap + outside @ residual))
+        rest = weights @ columns - residual
+        return np.append(weights[:count] @ basis + rest - (basis @ rest) @ basis, weights[count])
+
+    def modes(self, tolerance: float, leading: int = 0, probe: bool = True) -> Modes:
+        direction: Floats | None = np.cos(np.arange(self._size) ** 2)
+        for _ in range(
+            0 if self._probed or not probe else PROBES if len(self._basis) > len(self._fresh) else 2 * PROBES
+        ):
+            direction = None if direction is None else self._refresh(direction)
+        self._probed = True
+        while True:
+            matrix = self._basis @ self._later.T
+            values, weights = _eigenpairs(np.linalg.solve(self._healing(), matrix) if self._heals else matrix)
+            count = leading or max(1, int((np.abs(values) > WATCHED).sum()))
+            count += count < len(values) and values[count - 1].imag > 0
+            values, weights = values[:count], weights[:count]
+            misses = weights @ self._later - values[:, None] * (weights @ self._healed)
+            sizes, distance = np.abs(values), np.abs(np.abs(values) - 1)
+            directions = weights @ self._basis + misses / np.where(sizes > NEGLIGIBLE, values, 1)[:, None]
+            margins = 0 if leading else np.where(distance < NEAR_CIRCLE, NEAR_MARGIN, SIDE_MARGIN) * distance
+            allowed = tolerance + margins / np.maximum(sizes, 1)
+            stale = self._stale(directions)
+            unknown = stale[
+                (np.linalg.norm(stale, axis=1) * np.minimum(sizes / WATCHED, 1) > allowed) & (values.imag >= 0)
+            ]
+            runs = [self._refresh(max(part.real, part.imag, key=np.linalg.norm)) for part in unknown]
+            if all(run is None for run in runs):
+                break
+        values = np.where(np.abs(values.imag) < SAME_MULTIPLIER / 2 * sizes, values.real, values)
+        first = ~np.tril(np.abs(values[:, None] - values) < SAME_MULTIPLIER * sizes, -1).any(axis=1)
+        return values[first], directions[first]

@@ -1,0 +1,161 @@
+"""Runs of a periodically forced system over whole periods, many at once and from any states."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
+from pulsevax.analysis.periodic.attractor import with_relative_accuracy
+from pulsevax.analysis.periodic.formulation import self_reproducing
+from pulsevax.analysis.runs import Values
+from pulsevax.analysis.schedule import SAME_PHASE, Schedule
+from pulsevax.engine.fixed_values import FixedValues
+from pulsevax.engine.run import Batch, batch_width
+from pulsevax.model.algebra import add, apply, div, mul, sub
+from pulsevax.model.arrays import Stack
+from pulsevax.model.definition import At, EndOfStay, Every, Role, Trigger
+from pulsevax.model.evaluate import Formulas
+from pulsevax.model.expr import TIME, Expr, Kernel, Param, reads_past, walk
+from pulsevax.model.model import settings_of
+from pulsevax.model.sensitivity_equations import dependent_inputs
+from pulsevax.model.system import System, restarted, start_of
+from pulsevax.numerics.arrays import Floats
+
+RESUMED = Param("whether the run starts in the long run")
+ORIGIN = Param("the time at which the run starts")
+LAG_COST, KERNEL_COST = 2, 10  # the factors by which a lag, or a sum over the past, slows a step
+MOST_STEPS_IN_PERIOD = 50_000  # a run from a wild guess is given up after so many
+
+
+def _resumable(trigger: Trigger) -> Trigger:
+    """The same trigger, which in a RESUMED run has fired for ever if it is endless, and otherwise never fires."""
+    if isinstance(trigger, Every):
+        period, start = trigger.period, trigger.start
+        phase = apply("max", 0, sub(start, mul(period, apply("floor", add(div(start, period), SAME_PHASE)))))
+        return replace(trigger, start=apply("if", RESUMED, math.inf if trigger.end else phase, start))
+    if isinstance(trigger, At) and not isinstance(trigger, EndOfStay):
+        return At(tuple(apply("if", RESUMED, math.inf, time) for time in trigger.times))
+    return trigger
+
+
+@lru_cache(maxsize=16)
+def _resumable_system(system: System, shifted: bool) -> System:
+    """The system whose runs can also start from any states, at the start of a period in the long run."""
+    variables = []
+    for v in system.variables:
+        start = Stack(tuple(map(start_of, v.elements))) if v.elements else start_of(v.name)
+        follows = v.name in system.bookkeeping
+        variables.append(v if follows else replace(v, initial=apply("if", RESUMED, start, v.initial)))
+    resumable = System(tuple(variables), tuple(replace(j, trigger=_resumable(j.trigger)) for j in system.jumps))
+    if shifted:
+        resumable = resumable.substituted({TIME: add(TIME, ORIGIN)})
+    return resumable if system.stratified else with_relative_accuracy(resumable, self_reproducing(system))
+
+
+class PeriodMap:
+    """Runs of a model at any values of its parameter `name`, between `lo` and `hi`. One program serves them all.
+
+    Times are counted in periods of the schedule, which may differ from value to value. Without a name, the value of the
+    parameter means nothing.
+
+    A system that reads its past is started with a constant one, which is wrong. So it is run for a `healing` time, in
+    which it forgets that, before its states are read: the implicit equation-free method. Other systems need none.
+
+    Attributes
+    ----------
+    work
+        The steps that all runs have taken so far, each times `step_cost`.
+    step_cost
+        The cost of a step, where that of one state of an ordinary differential equation is 1.
+    """
+
+    def __init__(self, reduced: ReducedSystem, name: str = "", lo: float = 0, hi: float = 1) -> None:
+        self.reduced, self.system, self.name = reduced, reduced.system, name
+        self.lo, self.hi, self.span = lo, hi, hi - lo
+        self.healing, self.work = 0.0, 0.0
+        nodes = list(walk(self.system.expressions))
+        self.remembers, averages = any(map(reads_past, nodes)), any(isinstance(node, Kernel) for node in nodes)
+        self.step_cost = len(self.system.labels) * (KERNEL_COST if averages else LAG_COST if self.remembers else 1)
+        self._leaf = start_of(name) if name in reduced.model.states else Param(name)
+        held = frozenset(settings_of(reduced.model))
+        moving = dependent_inputs(reduced.definition, [self._leaf], held) if name else {}
+        self._moving, self._formulas = list(moving), Formulas(list(moving.values()))
+        self.schedule: Callable[[float], Schedule] = lru_cache(maxsize=64)(
+            lambda value: reduced.schedule_at(self.values(value)) if name else reduced.schedule
+        )
+        self.schedules = [self.schedule(lo + share * self.span) for share in (0.013, 0.51, 0.987)]
+        self._shifted = any(schedule.settled for schedule in self.schedules)
+        if len(set(self.schedules)) == 1:
+            self.schedule = lambda _: self.schedules[0]
+        hidden = self.system.with_role(*(role for role in Role if role is not Role.DECLARED))
+        unread = {start_of(self.system.labels[i]): 0.0 for i in self.system.places(hidden)}
+        self._fixed = FixedValues({**unread, **reduced.values})
+        self._starts = list(map(start_of, self.system.labels))
+
+    def _changes(self, parameter: Floats | float) -> dict[Expr, Any]:
+        """The parameter, at one value or several, and all the values that follow from it."""
+        values = self.reduced.values
+        moved = self._formulas(lambda leaf: parameter if leaf is self._leaf else values[leaf])
+        return dict(zip(self._moving, moved, strict=True))
+
+    def values(self, parameter: float) -> Values:
+        """The values for a run at this value of the parameter."""
+        return {**self.reduced.values, **self._changes(parameter)}
+
+    def period(self, parameter: float) -> float:
+        """The period of the schedule, or NaN if it has none at this value."""
+        return self.schedule(parameter).period or math.nan
+
+    def settling(self, parameter: float) -> int:
+        """The number of periods after which nothing that happens only once is felt."""
+        schedule = self.schedule(parameter)
+        return math.ceil((schedule.settled + schedule.reach) / (schedule.period or 1) + 1e-9) if schedule.settled else 0
+
+    def run(self, parameters: Floats, starts: Floats | None, times: Sequence[float] | Floats, rtol: float) -> Floats:
+        """Return the states at these rising times, as an array over runs, times and states; NaN for a failed run.
+
+        Each run has a value of the parameter, and a row of `starts`: its states just before a period of the long run
+        begins. Without `starts`, the runs are the model's own, from t = 0.
+        """
+        system, listed = self.system, parameters.tolist()
+        same = len(set(listed)) == 1
+        values, distinct = self._changes(listed[0] if same else parameters), listed[:1] if same else listed
+        periods = np.array([self.period(value) for value in distinct])
+        if not np.isfinite(periods).all():
+            return np.full((len(listed), len(times), len(system.labels)), np.nan)
+        values[RESUMED], values[ORIGIN] = float(starts is not None), 0.0
+        if starts is not None:
+            columns = starts[0].tolist() if len(starts) == 1 else starts.T
+            if self.remembers:
+                values = restarted(values, dict(zip(system.labels, columns, strict=True)))
+            else:
+                values.update(zip(self._starts, columns, strict=True))
+            if self._shifted:
+                origins = periods * [self.settling(value) for value in distinct]
+                values[ORIGIN] = float(origins[0]) if same else origins
+        batch = Batch(
+            _resumable_system(system, self._shifted),
+            values,
+            len(listed),
+            times[-1],
+            rtol,
+            np.asarray(times, dtype=float),
+            width=1 if system.stratified or self.remembers else batch_width(len(system.labels)),
+            time_unit=float(periods[0]) if same else periods,
+            few_rows=True,
+            fixed=self._fixed,
+            max_steps=MOST_STEPS_IN_PERIOD * math.ceil(times[-1]) + len(times),
+        ).finish()
+        self.work += float(batch.steps.sum()) * self.step_cost
+        return batch.paths
+
+    def ends(self, parameters: Floats, starts: Floats, multiple: int, rtol: float) -> tuple[Floats, Floats]:
+        """Return the states of each run once it has healed, and so many periods later."""
+        if not self.healing:
+            return starts, self.run(parameters, starts, [multiple], rtol)[:, 0]
+        paths = self.run(parameters, starts, [self.healing, self.healing + multiple], rtol)
+        return paths[:, 0], paths[:, 1]
