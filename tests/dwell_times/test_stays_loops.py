@@ -170,6 +170,15 @@ FEATURES = {
         "latency": "E -> I after gamma(shape=2.5, mean=tau)",
         "waning": "V -> S after uniform(0.5, 1.2)\nV[a, q] ->: reach[q]*sum(I)*V[a, q]",
     },
+    "stays by place": {
+        "latency": "E[a, town] -> I[a, town] after tau\nE[a, farm] -> I[a, town] after uniform(0.1, 0.4)",
+        "waning": "V[a, q] -> S[a, q] after 0.4 + reach[q]",
+        "more": "pulse cull every 0.35: E[a, q] ->: reach[q]*E[a, q]/2",
+    },
+    "stays in some strata": {
+        "latency": "E[a in 0..1, q] -> I[a, q] after tau\nE[2, q] -> I[2, q]: 5*E[2, q]",
+        "recovery": "I[0, farm] -> R[0] after 0.3\nI[a, town] -> R[a] after exponential(mean=0.2)\nI ->: 1 per capita",
+    },
     "stages beside it": {"recovery": "I[a, q] -> R[a] after gamma(shape=2, mean=0.3)", "more": "M ->: 0.1*M(t - 0.3)"},
 }
 
@@ -208,7 +217,7 @@ def test_runs_of_the_loops_give_the_threshold_of_collocation():
     assert pytest.approx(collocated.R0, rel=1e-5) == by_runs.R0
 
 
-@pytest.mark.parametrize("name", ["stays in a row", "losses by place", "general stays"])
+@pytest.mark.parametrize("name", ["stays in a row", "losses by place", "general stays", "stays in some strata"])
 def test_the_effective_number_is_that_of_the_model_written_out(name):
     model, found = epidemic(**FEATURES[name]), []
     for definition in (compact := compact_of(model), compact.flat):
@@ -217,6 +226,15 @@ def test_the_effective_number_is_that_of_the_model_written_out(name):
         found.append(EffectiveR(system, values, None, False)(0.8, state, system.offset))
     assert found[0] == pytest.approx(found[1], rel=1e-10)
     assert found[0] > 0
+
+
+def test_many_cohorts_in_a_long_stay_leave_it_empty():
+    """Each is subtracted as it leaves, and the last of them are a tiny share of the first."""
+    text = "index a = 0..19\nstate X[a] = 0, Y[a] = 0\nX -> Y after 5.01\nX[a] -> X[a+1]: X[a]\n"
+    model = pv.parse(text + "pulse doses every 0.1 until 9.95: -> X[0]: exp(-5*t)")
+    rows, doses = run(*in_loops(model), np.array([5.55, 14.05, 15]), 1e-9), np.arange(1, 100) / 10
+    expected = [np.exp(-5 * doses[(t - 5.01 < doses) & (doses < t)]).sum() for t in (5.55, 14.05, 15)]
+    np.testing.assert_allclose(rows[:, :20].sum(axis=1), expected, rtol=1e-7)
 
 
 def test_a_stay_from_one_stratum_to_the_next_is_no_circle():

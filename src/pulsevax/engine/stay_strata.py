@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from pulsevax.engine.lanes import Lanes, VectorIndex
+from pulsevax.engine.lanes import IndexTable, Lanes, VectorIndex
 from pulsevax.engine.staged import Int, Local, Mask, Real
-from pulsevax.model.expr import Dwelling, Sojourn, State
+from pulsevax.model.expr import Sojourn, State
 from pulsevax.model.system import System
 
 Index = Int | int
@@ -15,34 +15,43 @@ class StayStrata:
     """Where the numbers of a `Sojourn` lie in the state vector.
 
     `counters` and `states` map a stratum to the place of its entries, and of the state that holds its people. Each
-    item stands for `length` consecutive strata: one if the model is written out, and all of them in an array. A stay
-    of derivatives may lack either in some strata.
+    item stands for `length` strata: one if the model is written out, and all of them in an array. Their counters are
+    consecutive, but their states need not be. A stay of derivatives may lack either in some strata.
     """
 
     def __init__(self, lanes: Lanes, system: System, sojourn: Sojourn) -> None:
         self._lanes = lanes
         counters = {k: counter.name for k, counter in enumerate(sojourn.entries) if isinstance(counter, State)}
-        counted = ((name, node) for name, node in system.occupancy.items() if isinstance(node, Dwelling))
-        owners = {node.stratum: name for name, node in counted if node.sojourn is sojourn}
         self.length = max(system.sizes[name] for name in counters.values())
         self.size = len(sojourn.entries) * self.length
-        self.counters, self.states = ({k: system.offset[n] for k, n in own.items()} for own in (counters, owners))
+        self.counters = {k: system.offset[name] for k, name in counters.items()}
         exposure = sojourn.exposure.name if isinstance(sojourn.exposure, State) else None
         self.exposure = None if exposure is None else system.offset[exposure]
         self.exposures = 0 if exposure is None else system.sizes[exposure]  # one for all strata, or one for each
+        self.states: dict[int, int] = {}
+        self._scattered: dict[int, IndexTable] = {}  # the places of states that are not consecutive, by their first
+        self._balancers = [0] * self.size
         place = {label: i for i, label in enumerate(system.labels)}
-        # For each item of `states`, the places that make up the errors of its strata: their own, where none does.
-        self.balancers = {
-            k: [place.get(label or "", system.offset[name] + j) for j, label in enumerate(labels)]
-            for k, name in owners.items()
-            if any(labels := system.variables[system.position[name]].balancers)
-        }
+        for node, (name, strata) in system.counted.items():
+            if node.sojourn is sojourn:
+                places = [system.offset[name] + stratum for stratum in strata]
+                self.states[node.stratum] = places[0]
+                if places[-1] - places[0] >= len(places):
+                    self._scattered[places[0]] = lanes.table(places)
+                labels = system.variables[system.position[name]].balancers
+                for j, (stratum, own) in enumerate(zip(strata, places, strict=True)):
+                    self._balancers[node.stratum + j] = place.get(labels[stratum] or "", own) if labels else own
 
     def each(self, places: Mapping[int, int], wide: bool = False) -> Iterator[tuple[Index, Index]]:
         """A loop over the `counters` or the `states`, which gives each stratum and its place. See `Lanes.each`."""
         for k, i in places.items():
-            for j in self._lanes.each(range(self.length), wide, unrolled=0):
-                yield j + k, j + i
+            table = self._scattered.get(i)
+            for j in self._lanes.each(range(self.length), wide and not table, unrolled=0):
+                yield j + k, table[j] if table else j + i
+
+    def balancer_of(self, k: Index) -> Index:
+        """The place of the state that makes up the error in a stratum, or of the stratum itself if none does."""
+        return self._balancers[k] if isinstance(k, int) else self._lanes.table(self._balancers)[k]
 
     def counter_of(self, k: Index) -> Index:
         """The place of a stratum's entries."""

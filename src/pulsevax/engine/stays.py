@@ -163,8 +163,8 @@ class RunningStay:
             self._fall.cell(k).set(share, chosen)
             return share
 
-        deepest = strata.least(strata.states, fall)
-        if self._fixed and missed:
+        deepest = strata.least(strata.states, fall if missed else lambda k, _: self._fall[k])
+        if self._fixed:
             self._wait.set(self._wait.get() - 1, chosen)
             chosen &= (self._wait.get() <= 0) | (deepest < RECOUNT_FALL)
         flags = lanes.cell()
@@ -185,16 +185,13 @@ class RunningStay:
 
     def _take_counts(self, new: Cells) -> None:
         """Put `present` in the place of the stay's states, and let their balancers make up the difference."""
-        lanes, strata = self._lanes, self.strata
-        for k, i in strata.states.items():
-            for j in lanes.each(range(strata.length), unrolled=0):
-                gap = self.present[j + k] - new[j + i]
-                if others := strata.balancers.get(k):
-                    other = others[j] if isinstance(j, int) else lanes.code.entry(Int, others, j)
-                    new.cell(other).set(new[other] - gap, abs(gap) < UNNOTICED * new[other])
-                new[j + i] = self.present[j + k]
-                if self._fixed:
-                    self._fall[j + k] = 1
+        strata = self.strata
+        for k, i in strata.each(strata.states):
+            gap, other = self.present[k] - new[i], strata.balancer_of(k)
+            new.cell(other).set(new[other] - gap, abs(gap) < UNNOTICED * new[other])
+            new[i] = self.present[k]
+            if self._fixed:
+                self._fall[k] = 1
 
     def _missed_outflow(self, kernel: Kernel, end: Real, new: Cells) -> Mask:
         """Whether the step's stages all fell beside the time at which a cohort left, as they can in a narrow kernel."""
@@ -241,6 +238,11 @@ class RunningStay:
                 self.next.set(history.read(record, START) + lanes.constant(self.sojourn.duration), found)
                 loop.leave_if(found)
         self._to_the_end(self.due)
+        for k, i in strata.each(
+            strata.states
+        ):  # the jump subtracts them, so it too is a fall that may call for a count
+            left = (1 - self.due[k] / lanes.y[i]).min(1).max(FAINTEST)
+            self._fall.cell(k).set(self._fall[k] * left, chosen & ~self.due[k].equals(0))
 
 
 class AlikeStays:

@@ -297,13 +297,18 @@ class Survivors:
             return
         self._gather(record, x)
 
-        def gains(order: Real) -> list[tuple[Real, Strip]]:
-            powers = 1 if thinning.uniform else exp(order * lanes.code.vector(list(np.log(NODES))))
+        order = thinning.order(b - a)
+        falling = None if thinning.uniform else Local(exp(order * lanes.code.vector(list(np.log(NODES)))))
+
+        def gains() -> list[tuple[Real, Strip]]:
+            powers = falling.get() if falling else lanes.code.real(1)
+            if falling:
+                falling.set(powers * lanes.code.vector(list(1 / NODES)))
             if strata.exposures > 1:
                 return list(zip(map((shares * powers).lane, range(len(NODES))), self._parts, strict=True))
             return [((slope * powers).sum(), part) for slope, part in zip(slopes, self._parts, strict=True)]
 
-        thinning.advance(b - a, thinning.order(b - a), gains)
+        thinning.advance(b - a, order, gains)
 
     def _gather(self, record: Int, nodes: Real) -> None:
         """Fill `_parts` from a record, given the fractions of its step at which a panel's nodes lie.

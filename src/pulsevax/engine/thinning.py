@@ -1,11 +1,13 @@
 """The constant losses from the strata of a stay and the moves between them, applied by their structure."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 
 from pulsevax.engine.functions import exp
 from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.staged import Int, Local, Real
 from pulsevax.engine.stay_strata import Index, Strip, across, lane_routine
+from pulsevax.engine.transfers import sum_of_terms
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.expr import Expr, Sojourn
 
@@ -16,8 +18,8 @@ BAND_FILL = 4  # moves are kept as bands unless those have more than so many pla
 UNROLLED_BANDS = 4  # more are taken in a loop, which keeps compiling quick
 MOST_IN_MATRIX = 256  # strata, up to which there is room for the whole matrix of a fixed stay
 
-# What a series adds at the term of a given order: some arrays over the strata, each with its weight.
-Gains = Callable[[Real], Sequence[tuple[Real, Strip]]]
+# What a series adds at its next term: some arrays over the strata, each with its weight.
+Gains = Callable[[], Sequence[tuple[Real, Strip]]]
 
 
 class Thinning:
@@ -100,12 +102,12 @@ class Thinning:
     def advance(self, width: Real, order: Real, gains: Gains | None = None) -> None:
         """Multiply `people` by exp(A width), and add the sum of (B width)^k m_k / k! for k up to `order`.
 
-        `gains` gives each m_k, for falling k, since the sum is by Horner's rule.
+        `gains` gives each m_k in turn, from k = `order` down, since the sum is by Horner's rule.
         """
         lanes, code, size = self._lanes, self._lanes.code, self.size
         lasting = exp(-self.fastest.get() * width)
         if self.uniform:
-            terms = [(lasting, self.people), *(gains(order) if gains else ())]
+            terms = [(lasting, self.people), *(gains() if gains else ())]
             for j in across(lanes, size):
                 self._sums[j] = _weighted(terms, j)
             for j in across(lanes, size):
@@ -116,7 +118,7 @@ class Thinning:
         with code.count(0, (count := order.whole() + 1)) as done:
             k = order - done.real()
             old, new = (self._sums.after(((done + turn) & 1) * self._apart) for turn in (0, 1))
-            terms, scale = [(lasting, self.people), *(gains(k) if gains else ())], width / (k + 1)
+            terms, scale = [(lasting, self.people), *(gains() if gains else ())], width / (k + 1)
             for j in across(lanes, size):
                 new[j] = _weighted(terms, j) + scale * self._bands_times(old, j)
             if not self._banded:
@@ -184,12 +186,12 @@ class Passage:
         if self._matrix:
             with code.when(self._by_matrix.get() > 0):
                 for i in lanes.each(range(size), wide=True, unrolled=0):
-                    product = Local(code.real(0).spread(result[i].width))
-                    with code.count(0, size) as j:
-                        product.set(product.get() + Cells(lanes, j * size + self._matrix.slot)[i] * entries[j])
-                    result[i] = product.get()
+                    result[i] = sum_of_terms(partial(self._term, self._matrix, entries, i), size, lanes)
         with lanes.one_by_one(lanes.running() & self._by_matrix.get().equals(0)):
             self._by_series(entries.slot, result.slot)
+
+    def _term(self, matrix: Cells, entries: Cells, row: Index, column: Index) -> Real:
+        return Cells(self._lanes, column * self._thinning.size + matrix.slot)[row] * entries[column]
 
     def _write_series(self, _: Int, entries: Int, result: Int) -> None:
         lanes, thinning = self._lanes, self._thinning

@@ -142,7 +142,10 @@ def write_transfer(lanes: Lanes, transfer: Transfer, source: Cells) -> Cells:
                 lanes.register if wide else lanes.present_width
             )
 
-        total, target = lanes.total(term, count) if along else _sum(term, count, lanes), index(target_at(b), block > 1)
+        total, target = (
+            lanes.total(term, count) if along else sum_of_terms(term, count, lanes),
+            index(target_at(b), block > 1),
+        )
         result[target] = result[target] + total if ragged else total
     return result
 
@@ -184,7 +187,7 @@ def _index_reader(lanes: Lanes, places: Ints) -> Callable[[Int | int], Int | int
     return lanes.table(places).__getitem__
 
 
-def _sum(term: Element, count: int, lanes: Lanes) -> Real:
+def sum_of_terms(term: Element, count: int, lanes: Lanes) -> Real:
     """The sum of `count` terms, of any one width."""
     sums = [term(j) for j in range(min(count, RUNNING_SUMS))]
     if (rounds := count // RUNNING_SUMS) > 1:

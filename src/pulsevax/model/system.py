@@ -1,6 +1,6 @@
 """A model reduced to what numerical methods need: a rate for each state, and jumps."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property, lru_cache
@@ -44,7 +44,7 @@ class Variable:
     infected: bool = False
     elements: tuple[str, ...] = ()  # the names of its strata, if it is an array
     role: Role = Role.DECLARED
-    # Of a state with a stay: its stages, or the counter of its entries. They give its value, as `System.occupancy`.
+    # Of a state with a stay: its stages, or the counters of its entries. They give its value, as `System.occupancy`.
     parts: tuple[str, ...] = ()
     # For each stratum, the label that makes up a step's error in that value, so that a run keeps totals exact.
     balancers: tuple[str | None, ...] = ()
@@ -146,21 +146,36 @@ class System:
         The state's rate is the derivative of this sum. Integrating that alone would keep every error for ever, and
         would add a mode that the model does not have.
         """
-        counted = {
-            counter: Dwelling(sojourn, "present", stratum)
-            for sojourn in self.sojourns
-            for stratum, counter in enumerate(sojourn.entries)
+        sums: dict[str, list[tuple[Expr, Sequence[int]]]] = {
+            v.name: [(State(part), self.variables[self.position[part]].strata) for part in self.stages_of(v.name)]
+            for v in self.variables
+            if v.parts
         }
-        return {v.name: counted.get(State(v.parts[0])) or self._in_stages(v) for v in self.variables if v.parts}
+        for node, (name, strata) in self.counted.items():
+            sums[name].append((node, strata))
+        return {name: self._sum_of_parts(name, parts) for name, parts in sums.items()}
 
-    def _in_stages(self, owner: Variable) -> Expr:
-        """The sum of a state's stages. A stratum that has none is left as it is."""
-        stages = [self.variables[self.position[name]] for name in self.stages_of(owner.name)]
-        if not owner.elements:
-            return total(State(stage.name) for stage in stages)
-        size, staged = len(owner.elements), {stratum for stage in stages for stratum in stage.strata}
-        sums = total(pooled(State(stage.name), stage.strata, size) for stage in stages)
-        return apply("if", literal(k in staged for k in range(size)), sums, State(owner.name))
+    @cached_property
+    def counted(self) -> dict[Dwelling, tuple[str, tuple[int, ...]]]:
+        """Each count of those present in a stay without stages, with the state and the strata of it that it gives."""
+        owners = {State(part): v.name for v in self.variables for part in v.parts}
+        return {
+            Dwelling(sojourn, "present", k): (
+                owners[counter],
+                self.variables[self.position[counter.name]].strata or (0,),
+            )
+            for sojourn in self.sojourns
+            for k, counter in enumerate(sojourn.entries)
+            if isinstance(counter, State) and counter in owners
+        }
+
+    def _sum_of_parts(self, name: str, parts: Sequence[tuple[Expr, Sequence[int]]]) -> Expr:
+        """A state as the sum of these numbers, each for some of its strata. A stratum with none is left as it is."""
+        if (size := self.sizes[name]) == 1:
+            return total(part for part, _ in parts)
+        covered = {stratum for _, strata in parts for stratum in strata}
+        sums = total(pooled(part, strata, size) for part, strata in parts)
+        return apply("if", literal(k in covered for k in range(size)), sums, State(name))
 
     def stages_of(self, name: str) -> list[str]:
         """The stages of this state's stay, if it has any."""

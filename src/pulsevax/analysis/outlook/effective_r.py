@@ -12,7 +12,7 @@ from pulsevax.analysis.schedule import MOST_CYCLES, common_period
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.linear import without_infection
 from pulsevax.model.algebra import apply, differentiate, mul, rebuild, substitute, total
-from pulsevax.model.arrays import Pool, Product, Take
+from pulsevax.model.arrays import Pool, Product, Take, picked
 from pulsevax.model.clock import read_clock
 from pulsevax.model.evaluate import NUMPY, Formulas, Operations, constants
 from pulsevax.model.expr import (
@@ -73,27 +73,29 @@ class _SteadyStays:
     """
 
     def __init__(self, system: System, values: Values) -> None:
-        owners = {node: name for name, node in system.occupancy.items() if isinstance(node, Dwelling)}
         self._stays: list[tuple[SteadyStay, Formulas, dict[Expr, tuple[int, int] | None]]] = []
         outflows: dict[Expr, Expr] = {}
         for k, sojourn in enumerate(system.sojourns):
-            names = [owners[Dwelling(sojourn, "present", j)] for j in range(len(sojourn.entries))]
-            if set(names).isdisjoint(system.infected):
+            owners = [system.counted[Dwelling(sojourn, "present", j)] for j in range(len(sojourn.entries))]
+            if not any(name in system.infected for name, _ in owners):
                 continue
+            people = [picked(State(name), strata, system.sizes) for name, strata in owners]
             rates: dict[Expr, tuple[int, int] | None] = {}  # with the place of each in the matrix, or None for it all
-            if (size := system.sizes[names[0]]) > 1:
+            if (size := len(owners[0][1])) > 1:
                 rates[matrix := State(f"rates {k}")] = None
-                outflows[Dwelling(sojourn, "leaving", 0)] = Product(matrix, State(names[0]), size)
-            for i in range(len(names) if size == 1 else 0):
-                own = {j: State(f"rate {k} {i} {j}") for j in (range(len(names)) if sojourn.moves else [i])}
-                outflows[Dwelling(sojourn, "leaving", i)] = total(mul(rate, State(names[j])) for j, rate in own.items())
+                outflows[Dwelling(sojourn, "leaving", 0)] = Product(matrix, people[0], size)
+            for i in range(len(owners) if size == 1 else 0):
+                own = {j: State(f"rate {k} {i} {j}") for j in (range(len(owners)) if sojourn.moves else [i])}
+                outflows[Dwelling(sojourn, "leaving", i)] = total(mul(rate, people[j]) for j, rate in own.items())
                 rates.update((rate, (i, j)) for j, rate in own.items())
             varying = [system.rates[system.position[name]] for name in state_names(sojourn.exposure)] or [ZERO]
             hazard = without_infection(_without_past(varying, set(), values)[0], system.infected)
-            stay = SteadyStay(sojourn, size * len(names), values)
+            stay = SteadyStay(sojourn, size * len(owners), values)
             self._stays.append((stay, Formulas(substitute(hazard, {SCALE: ONE})), rates))
         self.system = (
-            system.substituted(outflows).only(set(system.names) - set(system.bookkeeping)) if owners else system
+            system.substituted(outflows).only(set(system.names) - set(system.bookkeeping))
+            if system.sojourns
+            else system
         )
 
     def rates(self, leaf: Callable[[Expr], Any]) -> dict[Expr, Any]:

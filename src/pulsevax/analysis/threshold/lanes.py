@@ -98,8 +98,8 @@ class PointSet:
         values = {ORIGIN: 0.0, SEASON_SHIFT: 0.0, **_at(values, chosen)}
         period = common_periods(durations([*timing.pulses, *timing.seasons], values, count))
         states = np.zeros((count, len(system.labels)))
-        if can_restart(hosts):
-            states[:, system.places(hosts.names)] = columns([v.initial for v in hosts.variables], values, count)
+        for variable in hosts.variables if can_restart(hosts) else ():  # one number may stand for all its strata
+            states[:, system.places([variable.name])] = columns([variable.initial], values, count)
         width = width if _gains_by_lanes(system) else 1
         return PointSet(system, hosts, values, chosen, period, states, np.zeros(count), width, declared)
 

@@ -24,13 +24,12 @@ def _lacks_stages(stays: Mapping[int, StratumStay]) -> bool:
 def stays_can_loop(definition: Definition) -> bool:
     """Whether `write_stays` takes this definition with its strata as arrays. It takes any flat one.
 
-    A stay without stages must be the same in all the strata of its state.
+    No state may have stages in some of its strata and a stay without stages in others.
     """
-    for name, stays in stays_by_stratum(definition).items():
-        durations = {stay.duration for stay in stays.values()}
-        if _lacks_stages(stays) and (len(durations) > 1 or len(stays) < definition.sizes[name]):
-            return False
-    return True
+    return not any(
+        _lacks_stages(stays) and max(map(stage_count, {stay.duration for stay in stays.values()})) > 1
+        for stays in stays_by_stratum(definition).values()
+    )
 
 
 def write_stays(definition: Definition, system: System, pulses: Sequence[Jump]) -> System:

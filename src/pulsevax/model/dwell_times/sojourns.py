@@ -1,8 +1,9 @@
 """Stays that have no stages. Their entries and their varying losses are recorded, and a `Sojourn` reads the records."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
+from typing import NamedTuple
 
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import add, apply, mul, sub, total
@@ -12,6 +13,7 @@ from pulsevax.model.dwell_times.ledger import PendingJump, StayLedger, Traffic
 from pulsevax.model.dwell_times.moves import USE_STAGES, CarriedMove, stays_by_stratum
 from pulsevax.model.expr import ONE, ZERO, Dwelling, Expr, Kernel, Sojourn, State, is_constant
 from pulsevax.model.flatten import Elements, element_at, scalars
+from pulsevax.model.kernels import stage_count
 from pulsevax.model.system import JumpRole
 
 CERTAIN_LOSS = 750.0  # the hazard of a pulse that takes everyone: the exponential of minus this is 0 in doubles
@@ -45,44 +47,58 @@ class _Exposure:
         ]
 
 
+class _Member(NamedTuple):
+    """The strata of one state that have the same stay. A plain state has the one stratum 0."""
+
+    name: str
+    strata: tuple[int, ...]
+
+
 def write_sojourns(
     ledger: StayLedger, definition: Definition, states: Collection[str], moves: Sequence[CarriedMove]
 ) -> None:
-    """Write the stays in these states, with the moves that carry them from stratum to stratum.
+    """Write the stays without stages in these states, with the moves that carry them from stratum to stratum.
 
-    An array has one `Sojourn`. The plain states of a flat definition share one with their fellow strata where they can.
+    An array has a `Sojourn` for each different stay in it. The plain states of a flat definition share one with their
+    fellow strata where they can.
     """
-    stays = {name: list(own.values()) for name, own in stays_by_stratum(definition).items() if name in states}
+    stays = {name: own for name, own in stays_by_stratum(definition).items() if name in states}
     traffic = {name: ledger.traffic(name) for name in stays}
     exposures = {name: _Exposure.of(own) for name, own in traffic.items()}
     _check_moves(ledger, moves, exposures)
-    groups: dict[tuple[str, Expr, _Exposure], list[str]] = {}
+    groups: dict[tuple[str, Expr, _Exposure], list[_Member]] = {}
     for name, own in stays.items():
-        groups.setdefault((stem(name), own[0].duration, exposures[name]), []).append(name)
-    sojourns: dict[str, tuple[Sojourn, int]] = {}
-    for (_, duration, exposure), names in groups.items():
-        sojourn = _sojourn(ledger, names, duration, exposure, traffic, [m for m in moves if m.source in names])
-        sojourns.update((name, (sojourn, k)) for k, name in enumerate(names))
+        alike: dict[Expr, list[int]] = {}
+        for k, stay in own.items():
+            alike.setdefault(stay.duration, []).append(k)
+        for duration in (duration for duration in alike if not stage_count(duration)):
+            groups.setdefault((stem(name), duration, exposures[name]), []).append(_Member(name, tuple(alike[duration])))
+    counts: dict[str, list[tuple[Sojourn, int, tuple[int, ...]]]] = {name: [] for name in stays}
+    for (_, duration, exposure), members in groups.items():
+        sojourn = _sojourn(ledger, members, duration, exposure, traffic, moves)
+        for k, (name, strata) in enumerate(members):
+            counts[name].append((sojourn, k, strata))
     # Whoever ends one stay may enter another, so each is written after those that feed it.
     inflows = {name: own.inflow for name, own in traffic.items()}
     entries = {name: dict(own.entries) for name, own in traffic.items()}
     ends: dict[Sojourn, PendingJump] = {}
-    for name in _upstream_first([stay for stay in definition.stays if stay.source in states]):
-        sojourn, stratum = sojourns[name]
-        _record_entries(ledger, sojourn.entries[stratum], inflows[name], entries[name], traffic[name].kept)
-        outflow: Expr = Dwelling(sojourn, "leaving", stratum)
+    order = _upstream_first([stay for stay in definition.stays if stay.source in states])
+    for name, (sojourn, k, strata) in ((state, count) for state in order for count in counts[state]):
+        inflow, own_stays = ledger.picked(inflows[name], strata), [stays[name][stratum] for stratum in strata]
+        _record_entries(ledger, sojourn.entries[k], strata, inflow, entries[name], traffic[name].kept)
+        outflow: Expr = Dwelling(sojourn, "leaving", k)
         if not isinstance(sojourn.duration, Kernel):
-            outflow = apply("if", apply(">", sojourn.duration, 0), outflow, inflows[name])
+            outflow = apply("if", apply(">", sojourn.duration, 0), outflow, inflow)
             end = ends.setdefault(sojourn, _end_of_stay(name, sojourn.duration))
-            due = Dwelling(sojourn, "due", stratum)
+            due = Dwelling(sojourn, "due", k)
             end.trigger = _after(end.trigger, [event.trigger for event in entries[name]])
-            end.values[name] = sub(end.values.get(name, State(name)), due)
-            for target, amount in ledger.arrivals(due, stays[name]).items():
+            end.values[name] = sub(end.values.get(name, State(name)), ledger.placed(name, due, strata))
+            for target, amount in ledger.arrivals(due, own_stays).items():
                 end.gain(target, amount)
                 if target in entries:
                     entries[target][end] = add(entries[target].get(end, ZERO), amount)
-        ledger.lose(name, outflow)
-        for target, amount in ledger.arrivals(outflow, stays[name]).items():
+        ledger.lose(name, ledger.placed(name, outflow, strata))
+        for target, amount in ledger.arrivals(outflow, own_stays).items():
             ledger.gain(target, amount)
             if target in inflows:
                 inflows[target] = add(inflows[target], amount)
@@ -113,7 +129,7 @@ def _check_moves(ledger: StayLedger, moves: Sequence[CarriedMove], exposures: Ma
 
 def _sojourn(
     ledger: StayLedger,
-    names: Sequence[str],
+    members: Sequence[_Member],
     duration: Expr,
     exposure: _Exposure,
     traffic: Mapping[str, Traffic],
@@ -121,36 +137,38 @@ def _sojourn(
 ) -> Sojourn:
     """Add the hidden states of these strata. Those who are there at t = 0 count as entering then."""
     cumulative: Expr = ZERO
-    strata = range(len(ledger.variables[names[0]].elements))  # of an array, which is then the only one of the names
+    first, strata = members[0]
+    labelled = strata if ledger.sizes[first] > 1 else ()  # an array is the only member of its Sojourn
     if exposure.hazard is not ZERO or exposure.kept:
         differs = max(sizes_of(exposure.expressions, ledger.sizes)) > 1
-        cumulative = record = ledger.hidden(names[0], "exposure", Role.EXPOSURE, strata=strata if differs else ())
-        ledger.gain(record.name, exposure.hazard)
-        for event, share in exposure.kept:
-            hazard = apply("neg", apply("log", apply("max", share, 1e-300)))
+        cumulative = record = ledger.hidden(first, "exposure", Role.EXPOSURE, strata=labelled if differs else ())
+        ledger.gain(record.name, ledger.picked(exposure.hazard, strata))
+        for event, kept in exposure.kept:
+            hazard = apply("neg", apply("log", apply("max", share := ledger.picked(kept, strata), 1e-300)))
             event.gain(record.name, apply("if", apply(">", share, 0), hazard, CERTAIN_LOSS))
-    counters = [ledger.hidden(name, "entries", Role.ENTRIES, ledger.variables[name].initial, strata) for name in names]
-    place, losses = {name: k for k, name in enumerate(names)}, []
-    for name, counter in zip(names, counters, strict=True):
-        ledger.set_parts(name, [counter])
+    place = {key: k for k, key in enumerate((name, stratum) for name, own in members for stratum in own)}
+    pairs: list[tuple[int, int]] = []
+    rates: list[tuple[Expr, range]] = []  # of each move, with the places of its own pairs among them all
+    for move in moves:
+        if own := [k for k, source in enumerate(move.sources) if (move.source, source) in place]:
+            rates.append((ledger.picked(move.share, own), range(len(pairs), len(pairs) + len(own))))
+            pairs += [(place[move.source, move.sources[k]], place[move.target, move.targets[k]]) for k in own]
+    counters, losses = [], []
+    for name, _ in members:
+        initial = ledger.picked(ledger.variables[name].initial, strata)
+        counters.append(counter := ledger.hidden(name, "entries", Role.ENTRIES, initial, labelled))
+        ledger.variables[name] = replace(ledger.variables[name], parts=(*ledger.variables[name].parts, counter.name))
         steady = [hazard for hazard in traffic[name].hazards if is_constant(hazard)]
         moving = (ledger.placed(name, move.share, move.sources) for move in moves if move.source == name)
-        losses.append(total([*steady, *moving]))
-    pairs: list[tuple[int, int]] = []
-    places = []  # of each move's own pairs among them all
-    for move in moves:
-        places.append(range(len(pairs), len(pairs) + len(move.sources)))
-        ends = zip(move.sources, move.targets, strict=True)
-        pairs += [(place[move.source] + source, place[move.target] + target) for source, target in ends]
-    rates = [move.share for move in moves]
-    if strata and moves:
-        rates = [total(pooled(rate, own, len(pairs)) for rate, own in zip(rates, places, strict=True))]
-    return Sojourn(duration, cumulative, tuple(counters), tuple(losses), tuple(pairs), tuple(rates))
+        losses.append(ledger.picked(total([*steady, *moving]), strata))
+    shares = [total(pooled(*rate, len(pairs)) for rate in rates)] if labelled and rates else [e for e, _ in rates]
+    return Sojourn(duration, cumulative, tuple(counters), tuple(losses), tuple(pairs), tuple(shares))
 
 
 def _record_entries(
     ledger: StayLedger,
     counter: Expr,
+    strata: Sequence[int],
     inflow: Expr,
     entries: Mapping[PendingJump, Expr],
     kept: Mapping[PendingJump, Expr],
@@ -159,9 +177,9 @@ def _record_entries(
     assert isinstance(counter, State)
     ledger.gain(counter.name, inflow)
     for event, share in kept.items():
-        event.values[counter.name] = mul(share, counter)
+        event.values[counter.name] = mul(ledger.picked(share, strata), counter)
     for event, amount in entries.items():
-        event.gain(counter.name, amount)
+        event.gain(counter.name, ledger.picked(amount, strata))
 
 
 def _end_of_stay(name: str, length: Expr) -> PendingJump:

@@ -67,10 +67,13 @@ def as_lags(system: System) -> System | None:
     """The system with each fixed stay as its inflow less its lagged inflow, which can be differentiated by its length.
 
     That difference keeps the errors of a peak, so it is wrong in a deep trough. It is None unless every stay without
-    stages is fixed, has no moves between strata, and is entered by flows or at single known times.
+    stages is fixed, is the same throughout its state, has no moves between strata, and is entered by flows or at
+    single known times.
     """
     sojourns = system.sojourns
     if not sojourns or any(isinstance(sojourn.duration, Kernel) or sojourn.moves for sojourn in sojourns):
+        return None
+    if any(system.occupancy[name] is not node for node, (name, _) in system.counted.items()):
         return None
     ledger, lagged = StayLedger(system), dict[Expr, Expr]()
     ends = [event for event in ledger.events if isinstance(event.trigger, EndOfStay)]
