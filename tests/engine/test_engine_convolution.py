@@ -12,7 +12,7 @@ from scipy import integrate, linalg, stats
 
 import pulsevax as pv
 
-BUSY = "state u = 2, v = 0\nu' = 40*v\nv' = 40*(1 - u)\n"
+BUSY = "state u = 2, v = 0\nu' = 10*v\nv' = 10*(1 - u)\n"
 LAWS = {
     "gamma(shape=k, mean=1)": (lambda k: stats.gamma(k, scale=1 / k), [0.5, 1.7, 7.3, 40.5]),
     "weibull(shape=k, scale=1)": (stats.weibull_min, [0.8, 2, 5]),
@@ -97,10 +97,11 @@ def test_the_far_tail_of_a_cohort_keeps_its_digits(kernel, k, t):
 
 
 @pytest.mark.parametrize("ages", [3, 14])
-def test_a_stay_goes_on_through_ageing_with_unequal_deaths(ages):
+def test_two_stays_go_on_through_ageing_with_unequal_deaths(ages):
     model = pv.parse(
-        f"index age = 0..{ages - 1}\nstate X[a in age] = if(a == 0, 1, 0), Y[age] = 0\n{BUSY}-> X[0]: 1\n"
-        "X -> Y after gamma(shape=2.5, mean=1)\nX[a] -> X[a+1]: 3 per capita\nX[a] ->: 0.2*a per capita"
+        f"index age = 0..{ages - 1}\nstate X[a in age] = if(a == 0, 1, 0), Y[age] = 0\n{BUSY}-> Y[0]: 1\n"
+        "X -> after gamma(shape=2.5, mean=1)\nY -> after gamma(shape=2.5, mean=1)\n"
+        "X[a], Y[a] -> X[a+1], Y[a+1]: 3 per capita\nX[a], Y[a] ->: 0.2*a per capita"
     )
     moves = np.diag(np.full(ages - 1, 3.0), -1)
     matrix, law = moves - np.diag(moves.sum(axis=0) + 0.2 * np.arange(ages)), stats.gamma(2.5, scale=0.4)
@@ -109,8 +110,9 @@ def test_a_stay_goes_on_through_ageing_with_unequal_deaths(ages):
         return law.sf(age) * linalg.expm(matrix * age)[:, 0]
 
     run = pv.simulate(model, times=[4], rtol=1e-10)
-    expected = survivors(4) + integrate.quad_vec(survivors, 0, 4, epsabs=0, epsrel=1e-11)[0]
-    np.testing.assert_allclose([float(run[f"X[{a}]"][0]) for a in range(ages)], expected, rtol=1e-7)
+    flowed = integrate.quad_vec(survivors, 0, 4, epsabs=0, epsrel=1e-11)[0]
+    for name, expected in (("X", survivors(4)), ("Y", flowed)):
+        np.testing.assert_allclose([float(run[f"{name}[{a}]"][0]) for a in range(ages)], expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ LEVELS = 24  # enough to go from the far tail of a stay of decades down to a ste
 SIDE = 16  # places in a cache for one level's cells near age 0, as many near the kernel's first age, and near its last
 TOP_SLOTS = 256  # for the top level, which spans the whole tail
 SLOTS = 3 * SIDE * LEVELS + TOP_SLOTS
+KEPT_MATRICES = 256  # for each kind; a run seldom uses more of the slots, and a new one replaces the oldest
 WAITING = 2  # beside the table's kinds of weight: the survival below the kernel's first age, where it is flat
 FAINT = 1e-30  # the longest cell suits the kernel's tail at least down to this chance of a longer delay
 NARROWING = 0.7  # of the longest cell; cells are not used beyond the first rung of the tail that is narrower than this
@@ -77,8 +78,10 @@ class Multipole:
         self._levels, self._range, self._hint = Block(lanes, LEVELS * _LEVEL), Block(lanes, 1), Block(lanes, 1)
         self._masses = Block(lanes, SLOTS * self._item)
         self._polynomials = Block(lanes, kinds * LEVELS * 2 * self._item)
-        self._matrices = Block(lanes, table.kinds * SLOTS * TERMS**2)
+        self._matrices = Block(lanes, table.kinds * KEPT_MATRICES * TERMS**2)
         self._matrix_tags, self._points = Block(lanes, table.kinds * SLOTS), Block(lanes, TERMS)
+        # The number of the matrix in each slot, counting all that have been made, and that count.
+        self._serials, self._made = Block(lanes, table.kinds * SLOTS), Block(lanes, 1)
         self._add_product = routine(lanes, self._write_product, Int, Int, Int)
         self._add, self._part = routine(lanes, self._write_part, Int, Int, Real, Real, Real), Block(lanes, 2)
         self._descend = routine(lanes, self._write_descent, Int, Int, Real, Real)
@@ -259,9 +262,13 @@ class Multipole:
         flat, kind = kind.equals(WAITING), kind.least(SURVIVAL)
         back = flat.choose(2, back)  # all its matrices are the same, and are kept in a slot that is otherwise free
         slot = kind * SLOTS + flat.choose(0, self._slot(level, side, back).real()).whole()
-        matrix = self._matrices.at(slot * TERMS**2)
-        with code.when(~self._matrix_tags.get(slot).equals(back)):
+        room, made = table.kinds * KEPT_MATRICES, self._made.get()
+        known = self._matrix_tags.get(slot).equals(back) & (made - self._serials.get(slot) <= room)
+        matrix = self._matrices.at((known.choose(self._serials.get(slot), made).whole() & (room - 1)) * TERMS**2)
+        with code.when(~known):
             self._matrix_tags.set(slot, back)
+            self._serials.set(slot, made)
+            self._made.set(0, made + 1)
             with code.count(0, TERMS) as column:
                 ages = flat.choose(0, (code.vector(list(POINTS)) + (back - self._points.get(column))) * length)
                 rung = Local(table.rung_at(ages.lane(0), self._hint.at()))

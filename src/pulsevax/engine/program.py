@@ -44,7 +44,9 @@ class Program:
         self.implicit, self.shared_size = implicit, integrator.shared_size
         lanes = integrator.lanes
         self.system, self.width, self.columns, self.observables = system, width, columns, observables
-        self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=width > 1)
+        averages = any(isinstance(node, Kernel) for node in walk(system.expressions))
+        # Kernels are summed one lane at a time, which the slower passes of the compiler do not speed up.
+        self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=width > 1 and not averages)
         self.size, self.slots, self.tables = lanes.size, lanes.slots, lanes.tables
         self.margin = lanes.margin
         self._sizes = [lanes.input_sizes.get(expression, 1) for expression in lanes.inputs]
@@ -54,7 +56,6 @@ class Program:
         self.cursor_ends = [
             cursor.end.slot for cursor in integrator.history.cursors if isinstance(cursor.end.slot, int)
         ]
-        averages = any(isinstance(node, Kernel) for node in walk(system.expressions))
         self.first_budget = FEWEST_STEPS if averages else max(FEWEST_STEPS, FIRST_WORK // (width * lanes.states))
         self.first_budget = max(1, round(self.first_budget / integrator.method.cost))
         self._needs = tuple(lanes.inputs)
