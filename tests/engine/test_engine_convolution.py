@@ -11,6 +11,11 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import pulsevax as pv
+from pulsevax.engine.run import Batch
+from pulsevax.model.expr import Param
+from pulsevax.model.lowering import lower
+from pulsevax.model.model import flat_definition, values_of
+from pulsevax.model.system import run_values
 
 BUSY = "state u = 2, v = 0\nu' = 10*v\nv' = 10*(1 - u)\n"
 LAWS = {
@@ -135,3 +140,16 @@ def test_an_operand_with_formulas_in_time_or_a_lag(operand, function, busy):
     law, points = stats.weibull_min(2), [*np.arange(-7, 4), *np.arange(-7, 4) + 0.3, 0.8, 1.29, 1.31]
     expected = integral(lambda s: function(s) * (law.cdf(4 - s) - law.cdf(-s)), -7, 4, points)
     assert pv.simulate(model, times=[4], rtol=1e-10)["z"][0] == pytest.approx(expected, rel=1e-8)
+
+
+def test_each_lane_has_tables_of_its_own_and_renews_them_for_its_next_run():
+    model = pv.parse(
+        f"parameter k = 1\nstate X = 1, x = 0, z = 0\n{BUSY}X -> after gamma(shape=k, mean=1)\n"
+        "x' = 1\nz' = delayed(x, gamma(shape=k, mean=1))"
+    )
+    definition, k = flat_definition(model), np.array([0.5, 30, 2.5, 1, 7.3, 1.7, 4])
+    values = run_values(definition, values_of(model)) | {Param("k"): k}
+    found = Batch(lower(definition), values, len(k), 3, 1e-10, np.array([3.0]), width=4).finish().paths[:, 0]
+    below = [stats.gamma(k + power, scale=1 / k).cdf(3) for power in range(3)]
+    np.testing.assert_allclose(found[:, 0], stats.gamma(k, scale=1 / k).sf(3), rtol=1e-8)
+    np.testing.assert_allclose(found[:, 2], (9 * below[0] - 6 * below[1] + (1 + 1 / k) * below[2]) / 2, rtol=1e-8)

@@ -6,6 +6,7 @@ kept for each time, since a step that reads itself is tried more than once.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol
@@ -28,7 +29,7 @@ from pulsevax.engine.kernel_table import (
     store,
     total,
 )
-from pulsevax.engine.multipole import MARGIN, WAITING, Carry, Multipole
+from pulsevax.engine.multipole import MARGIN, WAITING, Multipole
 from pulsevax.engine.quadrature import NARROWEST_PANEL, ROUGH, roughness
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.survivors import FINEST_PANEL, NODES, THINNING_E_FOLDS, WEIGHTS, AgeLadder
@@ -49,28 +50,30 @@ Put = Callable[[Int | int, Real], None]  # takes a channel and its value
 class Moves(Protocol):
     """A linear change of the channels at constant rates, none of which is faster than `pace`."""
 
-    carry: Carry
+    def carry(self, place: Int, spans: Real) -> None:
+        """Take each channel's vector at `place` through so many spans of time, which must not fall along it."""
 
     def pace(self) -> Real: ...
 
 
-class Source(Protocol):
+class Source(ABC):
     """What a kernel is summed against: `channels` rates that are smooth within each step, and perhaps cohorts.
 
     A source with `cohorts` is the entries to a stay, and has no past before t = 0. Any other is averaged.
     """
 
     channels: int
-    flowing: bool  # whether it has any rate, or only cohorts
-    polynomial: bool  # whether the rates are polynomials of low degree within a step
-    loss: Callable[[], Real] | None  # a constant rate per head at which entries are thinned
-    exposure: list[int] | None  # the fields in a record of a cumulative hazard that thins them too
+    flowing = True  # whether it has any rate, or only cohorts
+    polynomial = True  # whether the rates are polynomials of low degree within a step
+    loss: Callable[[], Real] | None = None  # a constant rate per head at which entries are thinned
+    exposure: list[int] | None = None  # the fields in a record of a cumulative hazard that thins them too
+    moves: Moves | None = None  # what else becomes of them with age, if the channels differ in that
+    cohorts: Callable[[Int | None, Put], None] | None = None  # those who enter as a record starts, or else just now
     # If the rates have formulas in t, which no step has resolved: given two ages and the time, the greatest age between
     # them up to which those do nothing that a panel's nodes could miss.
-    smooth_until: Callable[[Real, Real, Real], Real] | None
-    moves: "Moves | None"  # what else becomes of them with age, if the channels differ in that
-    cohorts: Callable[[Int | None, Put], None] | None  # those who enter at the start of a record, or else just now
+    smooth_until: Callable[[Real, Real, Real], Real] | None = None
 
+    @abstractmethod
     def rates(self, record: Int, recorded: Mask, x: Real, times: Real, put: Put) -> None:
         """Give the rates at these times, the fractions x of a record's step. Unless `recorded`, they are before 0."""
 

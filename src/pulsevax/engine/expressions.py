@@ -298,7 +298,7 @@ class ExpressionWriter:
         def write(k: Int, targets: Sequence[Cells]) -> None:
             time = t - (age := ages.lane(k))
             read = self._lags.read(list(lagged.values()), time, time, None)
-            pasts = {leaf: read[source] for leaf, source in lagged.items()}
+            pasts: dict[Expr, Cells] = {leaf: read[source] for leaf, source in lagged.items()}
             self._arrays_given(roots, {TIME: time, INSIDE: time, AGE: age}, lanes.y, pasts).fill(roots, targets, size)
 
         values, densities = at_nodes(lanes, [size, size], write)

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import accumulate
 
-from pulsevax.engine.convolution import Put
+from pulsevax.engine.convolution import Put, Source
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import DENSE_TERMS, INVERSE_LENGTH, HistoryBuffer
 from pulsevax.engine.kernel_table import GAUSS, TERMS, Block, escaping, load, routine, store
 from pulsevax.engine.lanes import Cells, Element, Lanes
-from pulsevax.engine.multipole import Carry
 from pulsevax.engine.quadrature import TimedFormulas
 from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.engine.stay_strata import Index, StayStrata
@@ -73,13 +72,11 @@ def at_nodes(lanes: Lanes, sizes: Sequence[int], write: Callable[[Int, Sequence[
     return list(map(reader, blocks))
 
 
-class Operands:
+class Operands(Source):
     """Functions of the states and of time, as a `Source`. Before t = 0 they need the histories to be constant.
 
     `evaluate` gives their values from what reads a state by its name, and the times.
     """
-
-    flowing, loss, exposure, moves, cohorts = True, None, None, None, None
 
     def __init__(
         self,
@@ -105,13 +102,11 @@ class Operands:
             put(channel, value)
 
 
-class ArrayOperands:
+class ArrayOperands(Source):
     """`Operands` in a system whose strata are loops, with a channel for each element.
 
     `arrays_in` gives what evaluates them in a state, at a time.
     """
-
-    flowing, loss, exposure, moves, cohorts = True, None, None, None, None
 
     def __init__(
         self,
@@ -155,12 +150,11 @@ class StayMoves:
         self._terms = Block(lanes, 2 * TERMS * thinning.size)
         self._spans = Block(lanes, TERMS)
         self._routines = {width: routine(lanes, partial(self._write_carry, width), Int) for width in (GAUSS, TERMS)}
-        self.carry: Carry = self._carry
 
     def pace(self) -> Real:
         return abs(self._thinning.fastest.get()) + self._thinning.norm.get()
 
-    def _carry(self, place: Int, spans: Real) -> None:
+    def carry(self, place: Int, spans: Real) -> None:
         self._spans.set(0, spans)
         self._routines[spans.width](place)
 
@@ -186,18 +180,16 @@ class StayMoves:
                     store(people + j * TERMS, load(people + j * TERMS, width) + load(new + j * TERMS, width))
 
 
-class Entries:
+class Entries(Source):
     """Those who enter some stays that are alike, as a `Source` with a channel for each stratum of each.
 
     They must have the losses and moves of one `sojourn`, and share any exposure among all their strata.
     """
 
-    polynomial, smooth_until = True, None
-
     def __init__(
         self, history: HistoryBuffer, sojourn: Sojourn, stays: Sequence[StayStrata], thinning: Thinning, flowing: bool
     ) -> None:
-        self._history, self._stays, self.flowing = history, stays, flowing
+        self._history, self._stays, self.flowing, self.cohorts = history, stays, flowing, self._cohorts
         self.channels, loss, exposure = len(stays) * thinning.size, sojourn.losses[0], stays[0].exposure
         self.moves = None if thinning.uniform else StayMoves(history.lanes, thinning, len(stays))
         self.loss = None if self.moves or loss is ZERO else lambda: history.lanes.constant(loss)
@@ -216,7 +208,7 @@ class Entries:
             terms = [history.read(record, j + history.field(i, n)) * (inverse * n) for n in range(1, DENSE_TERMS)]
             put(channel, polynomial(x, terms))
 
-    def cohorts(self, record: Int | None, put: Put) -> None:
+    def _cohorts(self, record: Int | None, put: Put) -> None:
         history = self._history
         for channel, i, j in self._counters():
             put(channel, history.lanes.y[j + i] if record is None else history.read(record, j + history.field(i, 0)))

@@ -156,7 +156,7 @@ class Convolution:
     def used(self) -> Indices:
         """The flat indices of the `columns` that can have weight."""
         _, depth, m = self.columns.shape
-        return (np.flatnonzero(np.arange(depth) < self.depths[:, None])[:, None] * m + np.arange(m)).ravel()
+        return np.flatnonzero((np.arange(depth) < self.depths[:, None]).repeat(m))
 
     def weights(
         self, kernel: Floats, exposure: tuple[Floats, Floats] | None = None, factors: Floats | None = None
