@@ -56,7 +56,6 @@ class Problem:
     start: Sequence[float]
     parameters: Sequence[float]
     events: Sequence[float]
-    floors: Sequence[float]  # each state's absolute tolerance, as a multiple of rtol
 
 
 @contextmanager
@@ -74,7 +73,7 @@ def r_process(folder: str) -> Iterator[subprocess.Popen[str]]:
 def theirs(
     process: subprocess.Popen[str], problem: Problem, method: str, rtol: float, repeats: int
 ) -> tuple[float, np.ndarray]:
-    lists = (problem.start, problem.parameters, problem.events, problem.floors)
+    lists = (problem.start, problem.parameters, problem.events)
     lines = [f"{problem.name} {method} {rtol} {problem.until} {repeats}", *(" ".join(map(str, row)) for row in lists)]
     print(*lines, sep="\n", file=process.stdin, flush=True)
     seconds, *final = map(float, next(line for line in process.stdout if line.startswith("answer")).split()[1:])
@@ -126,7 +125,7 @@ def zhang(process: subprocess.Popen[str]) -> None:
     runners: dict[str, Runner] = {"pulsevax": partial(ours, model, 300.25)}
     # The echoes of the pulses fall on multiples of 0.25. Only the multistep methods and Radau can read the past.
     for gap, label in ((0.75, ""), (0.25, ", stops at echoes")):
-        problem = Problem("zhang", 300.25, start, parameters, np.arange(gap, 300.1, gap).tolist(), [1e-100] * 5)
+        problem = Problem("zhang", 300.25, start, parameters, np.arange(gap, 300.1, gap).tolist())
         for method in ("lsoda", "adams", "vode_adams", "radau"):
             runners[f"deSolve {method}{label}"] = partial(theirs, process, problem, method)
     compare(runners, zhang_scipy.run(start, 1e-13))
@@ -143,9 +142,9 @@ def ages(process: subprocess.Popen[str], folder: str) -> None:
     parameters = [value[name] for name in ("amplitude", "sigma", "gamma", "ageing", "death")]
     parameters += [(value["ageing"] + value["death"]) * people[0], value["p"]]
     parameters += (value["beta"] * contacts / people).T.ravel().tolist()
-    problem = Problem("ages", 30, list(model.states.values()), parameters, range(3, 30, 3), [1e-100] * 64)
+    problem = Problem("ages", 30, list(model.states.values()), parameters, range(3, 30, 3))
     runners: dict[str, Runner] = {"pulsevax": partial(ours, model, 30)}
-    for method in ("lsoda", "adams", "vode_adams", "ode45", "rk45ck", "rk78dp", "rk78f"):
+    for method in ("lsoda", "adams", "vode_adams", "ode45", "rk45ck", "rk78dp"):
         runners[f"deSolve {method}"] = partial(theirs, process, problem, method)
     compare(runners, theirs(process, problem, "lsoda", 1e-13, 1)[1])
 

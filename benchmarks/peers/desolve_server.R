@@ -1,9 +1,10 @@
 # Runs the models of desolve_models.c on request. The argument is the compiled library.
-# A request is five lines: "model method rtol until repeats", then the initial state, the parameters, the times of
-# events, and each state's absolute tolerance as a multiple of rtol.
+# A request is four lines: "model method rtol until repeats", then the initial state, the parameters, and the times
+# of events. Errors are relative, as ours are.
 # The answer is one line: the CPU seconds for one run, and then the final state.
 
 library(deSolve)
+options(warn = -1)  # a run that fails shows in its error
 dll <- dyn.load(commandArgs(trailingOnly = TRUE)[1])[["name"]]
 requests <- file("stdin", "r")
 
@@ -21,17 +22,17 @@ in_pieces <- function(y, times, events, ...) {
   rows
 }
 
-while (length(lines <- readLines(requests, 5)) == 5) {
+while (length(lines <- readLines(requests, 4)) == 4) {
   words <- strsplit(lines, " ")
   model <- words[[1]][1]
   method <- words[[1]][2]
   settings <- as.numeric(words[[1]][3:5])
-  numbers <- lapply(words[2:5], as.numeric)
+  numbers <- lapply(words[2:4], as.numeric)
   arguments <- list(
     y = numbers[[1]], times = c(0, numbers[[3]], settings[2]), parms = numbers[[2]],
     func = paste0(model, "_rates"), initfunc = paste0(model, "_start"), dllname = dll,
     events = list(func = paste0(model, "_pulse"), time = numbers[[3]]),
-    rtol = settings[1], atol = settings[1] * numbers[[4]], maxsteps = 5000
+    rtol = settings[1], atol = 1e-100, maxsteps = 5000
   )
   if (model == "zhang") {
     arguments$lags <- list(mxhist = 1000)
