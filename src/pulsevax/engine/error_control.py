@@ -75,7 +75,7 @@ class ErrorControl:
         self._any_young.set(1)
         self._greatest.set(0)
         self.slack.set(0)
-        for i in self._lanes.each():
+        for i in self._lanes.each(unrolled=0):
             self._floor[i] = TINY
             self._young[i] = 0
             self._negative_by[i] = -1
@@ -146,7 +146,7 @@ class ErrorControl:
         least = lanes.gather(y.__getitem__, Real.min, math.inf)
         for i in lanes.each(self._others, wide=True):
             self._floor[i] = (ROUNDING * y[i]).max(self._floor[i])
-        with lanes.code.when(lanes.running() & ((least < TINY) | (self._any_young.get() > 0))):
+        with lanes.seldom(lanes.running() & ((least < TINY) | (self._any_young.get() > 0))):
             overall = self.largest()
             self._greatest.set(overall.max(self._greatest.get()))  # errors outlive the states that they came from
             noise = (NEGATIVE_RTOLS * lanes.shared(Control.RTOL)).min(NEGATIVE_SHARE) * self._greatest.get()

@@ -99,7 +99,8 @@ class Rodas(Method):
         self._writer.store(list(jacobian.slopes), targets, inside, lanes.y, inside)
         for place in lanes.each(range(matrix.length), wide=True):
             matrix.values[place] = 0
-        for places, value in zip(np.split(matrix.diagonal, [lanes.states]), (1 / (GAMMA * h), 1), strict=True):
+        diagonals = (1 / (GAMMA * h), lanes.code.real(1))
+        for places, value in zip(np.split(matrix.diagonal, [lanes.states]), diagonals, strict=True):
             for (place,) in self._lines(places[:, None]):
                 matrix.values[place] = value
         for place, *factors in self._lines(np.column_stack([matrix.places, jacobian.entries.factors])):

@@ -94,6 +94,7 @@ class Lanes:
         self.states = states
         self.register = register_width()
         self.lane: Int | None = None
+        self._seldom = False
         self.size = 0
         self.margin = 0  # how many cells beyond either end of the workspace may be read, though never used
         self.slots: dict[str, slice] = {}  # for Python to find the cells that it reads
@@ -183,6 +184,8 @@ class Lanes:
         If `wide`, it may take several at once, and the last few twice: the body must not mind that.
         """
         indices = range(self.states) if indices is None else indices
+        if self._seldom and len(indices) <= UNROLLED:
+            wide, unrolled = False, 1
         start = 0
         for end in range(1, len(indices) + 1):
             if end == len(indices) or indices[end] != indices[end - 1] + 1:
@@ -208,7 +211,7 @@ class Lanes:
     ) -> Real:
         """Reduce a term over these states, or all, from the value `first`. `combine` may meet a term twice."""
         narrow, wide = self.local(first), None
-        if self.width == 1 and self.states > UNROLLED:
+        if self.width == 1 and len(range(self.states) if indices is None else indices) > UNROLLED:
             wide = Local(self.code.real(first).spread(self.register))
         for i in self.each(indices, wide=True):
             into = wide if wide and isinstance(i, VectorIndex) else narrow
@@ -229,6 +232,14 @@ class Lanes:
         for first in range(looped, count - count % step, step):
             whole += term(index(self.code, str(first), 1))
         return sum(map(term, range(count - count % step, count)), whole.sum() if self.width == 1 else whole)
+
+    @contextmanager
+    def seldom(self, condition: Mask) -> Iterator[None]:
+        """Like `Code.when`, for code that runs on few steps. Its loops stay loops, which is quicker to compile."""
+        outer, self._seldom = self._seldom, True
+        with self.code.when(condition):
+            yield
+        self._seldom = outer
 
     @contextmanager
     def one_by_one(self, chosen: Mask) -> Iterator[Int]:

@@ -184,11 +184,10 @@ class Integrator:
         end = code.label()
         code.do(f"br label %{end}\n{load}:")
         first = (point * lanes.shared(Control.INPUTS)).whole() + listed(self.triggers)[1]
-        k = 0
-        for expression, slot in lanes.inputs.items():
-            for i in lanes.each(range(count := lanes.input_sizes.get(expression, 1)), unrolled=0):
-                Cells(lanes, slot)[i] = code.load("inputs", first + i + k)
-            k += count
+        starts_at = list(accumulate((lanes.input_sizes.get(expression, 1) for expression in lanes.inputs), initial=0))
+        bounds, shifts = lanes.table(starts_at), lanes.table(list(map(operator.sub, lanes.inputs.values(), starts_at)))
+        with code.count(0, len(lanes.inputs)) as k, code.count(bounds[k], bounds[k + 1]) as i:
+            Cells(lanes, shifts[k])[i] = code.load("inputs", first + i)
         code.do(f"br label %{loaded}\n{end}:")
 
     def _arrive(self) -> None:

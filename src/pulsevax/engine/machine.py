@@ -63,7 +63,7 @@ def _target(processor: Processor, effort: int) -> Any:
 
 
 def _compile(text: str, thorough: bool, processor: Processor) -> bytes:
-    """An object file. Unless `thorough`, only the few passes run that repay their time in a single run."""
+    """An object file. Unless `thorough`, only the few passes run that repay their time in any run."""
     _skip_checksum_search()
     machine = _target(processor, 2 if thorough else 1)
     module = llvm.parse_assembly(text)

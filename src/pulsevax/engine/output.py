@@ -32,7 +32,7 @@ class OutputWriter:
         code = self._lanes.code
         first = self._row.get().whole() * (1 + len(self._columns))
         code.store("rows", first, time)
-        for i in self._lanes.each(self._columns, wide=self._lanes.width == 1):
+        for i in self._lanes.each(self._columns, wide=self._lanes.width == 1, unrolled=2):
             code.store("rows", first + i + 1, value(i))
         self._row.set(self._row.get() + 1)
 

@@ -45,8 +45,8 @@ class Program:
         lanes = integrator.lanes
         self.system, self.width, self.columns, self.observables = system, width, columns, observables
         averages = any(isinstance(node, Kernel) for node in walk(system.expressions))
-        # Kernels are summed one lane at a time, which the slower passes of the compiler do not speed up.
-        self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=width > 1 and not averages)
+        # LLVM's full optimisation takes two or three times as long, and moves the speed of this loop by about a tenth.
+        self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=False)
         self.size, self.slots, self.tables = lanes.size, lanes.slots, lanes.tables
         self.margin = lanes.margin
         self._sizes = [lanes.input_sizes.get(expression, 1) for expression in lanes.inputs]

@@ -77,7 +77,7 @@ class Strip:
     """Numbers that lie side by side within each lane, so that code for one lane can take several at a time."""
 
     lanes: Lanes
-    slot: int
+    slot: Index
     room: int  # for each lane
     first: Index = 0
 

@@ -69,7 +69,7 @@ class StepSizeController:
         row. The run then goes on with the implicit method.
         """
         lanes, steps = self._lanes, self.steps.get()
-        with lanes.code.when(due := accepted & (steps >= self._next_check.get())):
+        with lanes.seldom(due := accepted & (steps >= self._next_check.get())):
             if (limited := method.stability_limited(lambda i: self._accuracy.scale(i, method.new[i]))) is None:
                 self._judge_implicit(method, due)
                 return
@@ -118,7 +118,7 @@ class StepSizeController:
         shortest = t * 4e-16 + until * 1e-30
         stuck = judged & (wanted < shortest)
         progress_due = judged & (self.steps.get() >= self._checked_steps.get() + PROGRESS_STEPS)
-        with lanes.code.when(stuck | progress_due | (judged & (slack.get() > 0))):
+        with lanes.seldom(stuck | progress_due | (judged & (slack.get() > 0))):
             recent = t < self._stalled_at.get() * (1 + STALL_SPAN)
             self._stalls.set(recent.choose(self._stalls.get() + 1, 1), stuck)
             self._stalled_at.set(t, stuck)

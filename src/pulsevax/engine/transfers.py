@@ -38,7 +38,7 @@ class Transfer:
 
     def weights(self, terms: Ints) -> Expr:
         """The weights of these terms, as an array or as one number for all."""
-        return reduce(mul, (picked(factor, places[terms].tolist(), {}) for factor, places in self.factors), ONE)
+        return reduce(mul, [ONE, *(picked(factor, places[terms].tolist(), {}) for factor, places in self.factors)])
 
     @property
     def is_slice(self) -> bool:
@@ -62,7 +62,8 @@ def transfer_of(
 
     def note(constant: Expr, places: Ints, divides: bool = False) -> None:
         while isinstance(constant, Take):
-            constant, places = constant.operand, np.array(constant.places)[places]
+            places = np.array(constant.places)[places]
+            constant = constant.operand
         factors.append((div(1, constant) if divides else constant, places * (sizes[constant] > 1)))
 
     array = node.operand
