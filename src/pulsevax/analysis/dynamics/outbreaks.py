@@ -242,6 +242,7 @@ class EndemicSearch:
                 + min(e_folds / max(-growth, 1e-9), 1e5 * min(schedule.periods, default=math.inf))
             )
             job, peak = begin(system, values, horizon, TRIAL_RTOL, every_step=True), 0.0
+            job.may_end_at(schedule.settled + 2 * pace)
             while not (done := job.advance(100)) and job.steps < min(MOST_STEPS, MOST_STORED / len(self._start)):
                 peak = max(peak, level := float(np.abs(job.state[core]).max()))
                 if level < GONE * peak and job.t > schedule.settled + 2 * pace:
