@@ -15,11 +15,12 @@ from dataclasses import replace
 from functools import cache, cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.collocation import Operators
 from pulsevax.analysis.periodic.cycle import Cycle
 from pulsevax.analysis.periodic.equations import Jacobian
-from pulsevax.analysis.periodic.mesh import Mesh
+from pulsevax.analysis.periodic.mesh import MOST_ELEMENTS, NARROWEST, Mesh
 from pulsevax.analysis.periodic.monodromy import MonodromyOperator, dominant_eigenpair
 from pulsevax.analysis.periodic.narrow import cut_for_features
 from pulsevax.analysis.periodic.stay_operators import Contribution
@@ -36,6 +37,8 @@ FAINTEST, STRONGEST = 1e-10, 1e60  # new infections, against the other rates; be
 STRONGEST_SIGNED = 1e6  # the same where their terms have both signs, since a huge scale would only magnify rounding
 MOST_LOCAL_STATES = 12  # with more, eigenvalues at every point of the mesh cost more than the elements that they save
 KINK_WEIGHT = 100  # an element that holds a kink is refined as though it were so much rougher
+LAYER = 5.0  # a layer's first element spans this times the degree, over the tolerance's e-folds, in e-folds of decay
+GRADING = 3.0  # each later element of a layer ends so many times further from the event
 MOST_EFOLDS = 40  # in one period with a delay; growth or decline beyond that needs a very fine mesh
 
 
@@ -169,8 +172,23 @@ class FloquetProblem:
                 return (
                     (math.log(radius) + level) / mesh.period + float(local_rate @ mesh.shares) if radius else -math.inf
                 )
-            self._use(finer)
+            self._use(self._graded(errors > self._tolerance) or finer)
         return self._abscissa(self._coefficients(scale)[:, 0], shift)
+
+    def _graded(self, rough: NDArray[np.bool_]) -> Mesh | None:
+        """The mesh with each rough element that follows an event, and is long beside the fastest rate, cut in pieces
+        that grow from its start; None if there is none. Even splits would take many passes to reach so thin a layer.
+        """
+        mesh = self.mesh
+        first = -LAYER / math.log(self._tolerance) * mesh.degree / self._fastest_rate
+        layered = rough & (mesh.widths > GRADING**2 * first) & np.isin(mesh.starts, [time for time, _ in mesh.events])
+        if self._block.remembers or first < NARROWEST * mesh.period or not layered.any():
+            return None
+        offsets = first * GRADING ** np.arange(math.log(mesh.widths[layered].max() / first, GRADING))
+        inside = offsets < mesh.widths[layered, None] / 2
+        if len(mesh.cuts) + inside.sum() > MOST_ELEMENTS:
+            return None
+        return mesh.with_cuts((mesh.starts[layered, None] + offsets)[inside])
 
     def _errors(self, mode: Floats, local_rate: Floats) -> Floats:
         """Each element's error, relative to the size that the solution has there."""
