@@ -7,6 +7,7 @@ read their past or wait for conditions, populations that grow, and hosts that ne
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pulsevax.analysis.threshold.lanes import ORIGIN, PointSet, can_restart
 from pulsevax.analysis.threshold.periods import common_periods, durations, timing_of
@@ -19,6 +20,7 @@ ONE_OFFS_RTOL = 1e-10  # of the run through all that happens only once
 TIGHTER = 10  # a burn-in's tolerance is so many times finer than that of the state which it finds
 FIRST_SPAN, GROWTH = 16, 2  # units of time in the first stretch, and the factor by which each outlasts the one before
 MOST_STRETCHES = 12  # of runs that go on from one another; 65,000 units in all
+SPANS = tuple(FIRST_SPAN * GROWTH**k for k in range(MOST_STRETCHES))
 LEADS = (2**8, 2**11, 2**14)  # units of time in each try, for runs that must begin at t = 0
 LEAD_CHECKS = 11  # times in each of those at which the hosts are looked at, each a factor of the root of 2 apart
 NEGLIGIBLE = 1e-6  # of the largest host; a smaller one is compared on that scale
@@ -31,7 +33,7 @@ def host_units(points: PointSet) -> Floats:
     periods = points.periods_of(points.hosts)
     unit = np.fmax(common_periods(periods), periods.max(axis=1, initial=0))
     if unit.all():
-        return unit
+        return np.asarray(unit)
     states = points.states if can_restart(points.hosts) else np.ones_like(points.states)
     rate = turnover(points.system, points.hosts.names, points.values, states)
     return np.where(unit > 0, unit, 1 / np.where((rate > 0) & (rate < np.inf), rate, 1))
@@ -50,8 +52,8 @@ def after_one_offs(points: PointSet) -> PointSet:
     states, late = points.states.copy(), np.flatnonzero(origin)
     if points.hosts.names:  # so short a run does not repay compiling for lanes
         ends = replace(points.only(late), width=1).batch(points.hosts, origin[late], [1], ONE_OFFS_RTOL).paths[:, 0]
-        states[np.ix_(late, points.system.places(points.hosts.names))] = ends
-    return replace(points.with_values({ORIGIN: origin}), states=states).only(np.isfinite(states).all(axis=1))
+        states[late[:, None], points.system.places(points.hosts.names)] = ends
+    return replace(points.with_values({ORIGIN: origin}), states=states).only(np.isfinite(states.sum(axis=1)))
 
 
 def burnt_in(points: PointSet, population: frozenset[str], rtol: float) -> PointSet:
@@ -68,6 +70,11 @@ def burnt_in(points: PointSet, population: frozenset[str], rtol: float) -> Point
     return _until_repeating(points.only(repeats), population, rtol).joined(
         _until_forgotten(points.only(~repeats), population, rtol)
     )
+
+
+def _is_constant(points: PointSet) -> NDArray[np.bool_]:
+    """Where nothing in the hosts' equations depends on time in the long run."""
+    return np.asarray(~points.periods_of(points.hosts).any(axis=1))
 
 
 def _distance(a: Floats, b: Floats, least: Floats) -> Floats:
@@ -95,8 +102,8 @@ def _until_repeating(points: PointSet, population: frozenset[str], rtol: float) 
     unit, members = host_units(points), points.system.places(population)
     states, size = points.states.copy(), np.abs(points.states).max(axis=1, keepdims=True)
     found, left, before = np.zeros(len(points), dtype=bool), np.arange(len(points)), np.zeros(len(points))
-    constant = ~points.periods_of(points.hosts).any(axis=1)
-    for span in FIRST_SPAN * GROWTH ** np.arange(MOST_STRETCHES):
+    constant = _is_constant(points)
+    for span in SPANS:
         start, least = states[left], NEGLIGIBLE * size[left]
         rows = points.only(left).run(points.hosts, start, unit[left], [span - 1, span - OFF_BEAT, span], rtol / TIGHTER)
         previous, between, end = _rescaled(rows, start, members).transpose(1, 0, 2)
@@ -117,7 +124,7 @@ def _until_forgotten(points: PointSet, population: frozenset[str], rtol: float) 
     unit, members = host_units(points), points.system.places(population)
     states, least = points.states.copy(), NEGLIGIBLE * np.abs(points.states).max(axis=1, keepdims=True)
     found, left, origin = np.zeros(len(points), dtype=bool), np.arange(len(points)), points.values[ORIGIN] + 0 * unit
-    for span in FIRST_SPAN * GROWTH ** np.arange(MOST_STRETCHES):
+    for span in SPANS:
         some, start = points.only(left).with_values({ORIGIN: origin[left]}), points.states[left]
         both = [some.run(points.hosts, x, unit[left], [span], rtol / TIGHTER) for x in (states[left], start)]
         end, afresh = _rescaled(np.concatenate(both, axis=1), start, members).transpose(1, 0, 2)
@@ -139,7 +146,7 @@ def _with_lead(points: PointSet, population: frozenset[str], rtol: float) -> Poi
         wait for j in hosts.jumps if isinstance(j.trigger, When) for wait in (j.trigger.delay, j.trigger.gap) if wait
     ]
     hidden = durations([memory(hosts.expressions + hosts.conditions).reach, *waits], points.values, len(points))
-    constant, members = ~points.periods_of(hosts).any(axis=1), hosts.places(population)
+    constant, members = _is_constant(points), hosts.places(population)
     earliest = points.lead + 4 * hidden.sum(axis=1)
     lead, left = np.full(len(points), np.nan), np.arange(len(points))
     for length in LEADS:

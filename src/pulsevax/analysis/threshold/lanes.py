@@ -133,7 +133,8 @@ class PointSet:
 
     def starts(self, start: Floats, places: Sequence[int]) -> dict[Expr, Any]:
         """The values with which the states at these places begin from, and have always been at, their `start`."""
-        labels, values = self.system.labels, {}
+        labels = self.system.labels
+        values: dict[Expr, Any] = {}
         numbers = start[0, places].tolist() if len(start) == 1 else start.T[places]  # plain numbers are quicker
         for place, number in zip(places, numbers, strict=True):
             values[start_of(labels[place])] = values[past_of(labels[place])] = number

@@ -83,7 +83,7 @@ def _cancelling(vectors: Floats) -> Floats:
         + 1e-300
     )
     ridge = np.broadcast_to(RIDGE * np.eye(count + 1), (len(vectors), count + 1, count + 1))
-    triangle = np.linalg.qr(np.concatenate([scaled.mT, ridge], axis=1), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.concatenate([scaled.mT, ridge], axis=1), mode="r"))
     recurrence = np.linalg.solve(triangle[:, :-1, :-1], triangle[:, :-1, -1:])[..., 0]
     companion = np.zeros((len(vectors), count, count))
     companion[:, :-1, 1:], companion[:, -1] = np.eye(count - 1), np.nan_to_num(recurrence)

@@ -44,6 +44,7 @@ UNIT_STEPS = 60  # rough steps in a unit of time
 STILL = 1e3  # lags: if those steps go further without new infections, the infected stand still and set no pace
 SLOW, SLOW_SHARE = 100, 1e-3  # a plainly positive rate, in units of the resolution, and the share by which it may err
 DIVERGING = 1.5  # a divisor that rises by this factor as that rate is halved has no finite limit
+FINER = 5  # times the tolerance of the first solution, for the one that is reported
 DECISIVE = 40  # e-folds in one period, which settle the side of the threshold without waiting for the transient
 SAME_RATE = 1e-6  # relative; rates of decline with and without new infections that are so close owe nothing to them
 
@@ -81,8 +82,13 @@ class _AtOnePoint(PowerIteration, ThresholdSolver):
         rate, error = self._rate(float(scale[0]), None if goal is None else float(goal[0]))
         return np.array([rate]), np.array([error])
 
+    @cached_property
+    def _windowed_R0(self) -> tuple[float, float] | None:
+        return self._from_windows(WindowedSearch.reproduction_numbers)
+
     def _divisor(self, rate: float) -> tuple[float, float]:
-        if found := self._from_windows(lambda search: search.reproduction_numbers(rate=rate)):
+        found = self._from_windows(lambda search: search.reproduction_numbers(rate=rate)) if rate else self._windowed_R0
+        if found:
             return found
         (value,), (error,) = self.divisors(np.array([FIRST_GUESS]), FIRST_STRIDE, rate)
         if math.isnan(value):
@@ -166,6 +172,15 @@ class PeriodicRuns(_AtOnePoint):
     def __init__(self, problem: ThresholdProblem, state: SampledState) -> None:
         super().__init__(problem, state)
         self._state = state
+
+    def verified_reproduction_number(self) -> tuple[float, float] | None:
+        """R0 found again by runs with a finer tolerance. A change beyond the first error adds to the second."""
+        first, point = self._windowed_R0, self._state.as_point(self._problem)
+        if not (first and point):
+            return None
+        with np.errstate(all="ignore"):
+            (value,), (error,) = WindowedSearch(point, self.rtol / FINER).reproduction_numbers(np.array(first[:1]))
+        return None if math.isnan(value) else (float(value), float(error + max(0, abs(value - first[0]) - first[1])))
 
     @property
     def _resolution(self) -> float:

@@ -63,7 +63,7 @@ class PowerIteration(ABC):
             stages = (~near, None, ROUGH_RTOL), (near & ~fine, max(goal, coarse), coarse), (fine, goal, self.rtol)
             for chosen, aim, rtol in stages:
                 if len(k := np.flatnonzero(left & chosen)):
-                    rates, noise[k] = self.growth(k, np.exp(x[k]), aim and aim * slope[k] / 2, rtol)
+                    rates, noise[k] = self.growth(k, np.exp(x[k]), aim * slope[k] / 2 if aim else None, rtol)
                     excess[k] = rates - rate
             with np.errstate(all="ignore"):
                 low, high = np.where(excess < -noise, x, low), np.where(excess > noise, x, high)

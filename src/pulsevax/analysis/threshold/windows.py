@@ -218,8 +218,8 @@ class WindowedGrowth:
         most = max(1, MOST_NUMBERS // (windows * (periods + 1) * (len(EARLY_PHASES) + 1) * len(self._system.labels)))
         if len(chosen) > most:
             parts = (slice(first, first + most) for first in range(0, len(chosen), most))
-            found = (self._measure(chosen[k], scale[k], unit[k], rtol, goal[k]) for k in parts)
-            return tuple(map(np.concatenate, zip(*found, strict=True)))
+            pieces = (self._measure(chosen[k], scale[k], unit[k], rtol, goal[k]) for k in parts)
+            return tuple(map(np.concatenate, zip(*pieces, strict=True)))
         if windows > 1:
             return self._average(chosen, scale, unit, periods, windows, rtol)
         samples, starts, beyond, floor = self._run(self._points.only(chosen), chosen, scale, unit, periods, rtol)
@@ -286,11 +286,11 @@ class WindowedGrowth:
         rows = np.zeros((len(chosen), len(times), len(self._infected)))
         rows[:, 1:] = batch.paths[..., self._infected]
         rows[batch.unsure] = np.nan
-        gone = ~rows[:, 1:].any(axis=2)
+        gone = np.asarray(~rows[:, 1:].any(axis=2))
         beyond = np.where(batch.done, -RANGE / (times[1:][gone.argmax(axis=1)] * unit), RANGE / (batch.t - lead * unit))
         beyond[batch.done & ~gone[:, -1] | (batch.t <= lead * unit)] = np.nan
-        rows = rows.reshape(len(chosen), len(kept), -1, len(self._infected))
-        return rows[:, :, 1:], rows[:, 1:, 0], beyond, STEP_ERROR * rtol * batch.steps / batch.t
+        table = rows.reshape(len(chosen), len(kept), -1, len(self._infected))
+        return table[:, :, 1:], table[:, 1:, 0], beyond, STEP_ERROR * rtol * batch.steps / batch.t
 
 
 def _whole_periods(least: Floats, period: Floats) -> Floats:
