@@ -117,14 +117,17 @@ def places(python: str, exact_runs: int = 12, runs: int = 40) -> None:
         text, mixing = country(200, folder)
         model = pv.parse(text)
 
-    def ours(runs: int, method: str = "leap", seed: int = 1) -> pv.Ensemble:
-        return pv.simulate(model, times=DAILY, stochastic=True, runs=runs, seed=seed, method=method, workers=1)
+    def ours(runs: int, method: str = "leap", seed: int = 1, times: np.ndarray = DAILY) -> pv.Ensemble:
+        return pv.simulate(model, times=times, stochastic=True, runs=runs, seed=seed, method=method, workers=1)
 
     start = np.reshape(list(model.states.values()), (4, -1))
     print(f"200 places, {start.sum():.2g} people, {DAYS} days, each place's counts kept daily")
     print(f"  the first run takes {cpu_time(lambda: ours(1), 1):.2f} s")
     alone, seconds = cpu_time(lambda: ours(1)), cpu_time(lambda: ours(10)) / 10
     print(f"  pulsevax       {seconds * 1e3:6.1f} ms a run among 10, and {alone * 1e3:.1f} ms alone")
+    print(
+        f"                 {cpu_time(lambda: ours(10, times=DAILY[6::7]), 3) * 100:6.1f} ms if counts are kept weekly"
+    )
     answer = ask_peer(python, "laser-measles", start=start, mixing=mixing, days=DAYS, repeats=runs, **MEASLES)
     if answer:
         print(f"  laser-measles  {answer[0] * 1e3:6.1f} ms a run")

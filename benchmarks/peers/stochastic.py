@@ -13,6 +13,7 @@ import numpy as np
 
 
 def rebop_sir(task):
+    """Through its compiled class, since the usual `run` spends a millisecond on making an xarray of each result."""
     import rebop
 
     people = int(task["people"])
@@ -20,8 +21,13 @@ def rebop_sir(task):
     model.add_reaction(float(task["beta"]) / people, ["S", "I"], ["I", "I"])
     model.add_reaction(float(task["gamma"]), ["I"], ["R"])
     start, until = {"S": people - people // 100, "I": people // 100, "R": 0}, float(task["times"][-1])
-    seeds = range(int(task["runs"]))
-    return lambda: [model.run(start, until, len(task["times"]) - 1, rng=seed)["R"].values[-1] for seed in seeds]
+    model.gillespie.set_init(start)
+
+    def final_size(seed):
+        _, counts = model.gillespie.run(until, len(task["times"]) - 1, params={}, seed=seed)
+        return counts["R"][-1]
+
+    return lambda: [final_size(seed) for seed in range(int(task["runs"]))]
 
 
 def gillespy2_sir(task):

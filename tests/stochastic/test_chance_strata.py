@@ -116,6 +116,15 @@ def test_a_linear_network_with_a_fast_state_and_a_cycle(n):
             assert_follows(runs[name][:, k], stats.binom(n, share))
 
 
+def test_a_fast_state_in_a_total_needs_no_short_leaps():
+    text = """
+        state A = 1e7, B = 0, C = 0
+        A -> B: 0.1*A*(A + B + C)/1e7
+        B -> C: 1e9*B
+    """
+    assert_follows(sample(text, [10], "leap", 1000)["A"][:, 0], stats.binom(10**7, np.exp(-1)))
+
+
 def test_leaps_keep_the_variance_that_feedback_makes():
     """Births, deaths and immigration settle to a negative binomial count, with five times the Poisson variance."""
     counts = sample("state I = 2000\n-> I: 400 + 0.8*I\nI ->: I", [25], "leap", 6000)["I"][:, 0]

@@ -13,7 +13,7 @@ from pulsevax.engine.stochastic.workspace import Workspace
 from pulsevax.model.algebra import div, mul
 from pulsevax.model.arrays import Series
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import Apply, Expr, State, fold, is_constant
+from pulsevax.model.expr import ONE, Apply, Expr, State, fold, is_constant
 from pulsevax.model.functions import JUMPS
 
 FEW = 16  # channels; with so few, working out every rate without a branch is quicker than finding those affected
@@ -67,6 +67,7 @@ class Burst:
         x, infected = [Local(workspace.x[i]) for i in range(len(process.names))], set(process.infected)
         t, cases, draws = Local(workspace.t.get()), Local(census.cases.get()), self._draws
         blocks, place, first = Local(code.integer(0)), Local(draws.place[0]), draws.place[0]
+        one = workspace.constant(ONE)  # read from memory, since LLVM chooses between literals by a branch
         floor = (census.infected.get() > 0).choose(0, -1)  # of the infected; with none, the first case ends the burst
         with code.loop() as loop:
             with code.when(place.get().equals(BLOCK)):
@@ -93,11 +94,12 @@ class Burst:
             level, before = share * running[-1], [0] * (len(x) + 1)
             changes = [*counts, cases.get()]
             for j, c in enumerate(process.channels):
+                passed = (level >= running[j - 1]).choose(one, 0) if j else code.real(1)
                 effect = [(i == c.target) + (i == c.counter) - (i == c.source) for i in range(len(x))]
                 effect.append(c.target in infected and c.source not in infected)
                 for i, (new, old) in enumerate(zip(effect, before, strict=True)):
                     if new != old:
-                        changes[i] += (level >= running[j - 1]).choose(new - old, 0) if j else int(new)
+                        changes[i] += passed * (new - old)
                 before = effect
             for local, value in zip([*x, cases, t], [*changes, time], strict=True):
                 local.set(value)

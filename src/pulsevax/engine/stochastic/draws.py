@@ -147,7 +147,7 @@ class RandomStream:
         def body(mean: Real) -> Real:
             count = self._workspace.local(0)
             with self._code.when((mean > 0) & (mean < INVERTED_BELOW)):
-                count.set(self._inverted(mean, lambda: -mean, lambda k: mean / (k + 1)))
+                count.set(self._inverted(self.uniform(), exp(-mean), lambda k: mean / (k + 1)))
             with self._code.when((mean >= INVERTED_BELOW) & (mean < math.inf)):
                 b = 0.931 + 2.53 * mean.intrinsic("sqrt")
                 hat = (-0.059 + 0.02483 * b, b, mean + 0.43, 1.1239 + 1.1328 / (b - 3.4), 0.9277 - 3.6224 / (b - 2))
@@ -163,20 +163,29 @@ class RandomStream:
         A p outside [0, 1] counts as the nearer end.
         """
 
-        def body(n: Real, share: Real) -> Real:
-            p = (share > 0.5).choose(1 - share, share)
-            q, mean, count = 1 - p, n * p, self._workspace.local(0)
+        def inverted(n: Real, p: Real, u: Real) -> Real:
+            odds = p / (1 - p)
+            return self._inverted(u, exp(n * _log_of_rest(p)), lambda k: (n - k) * odds / (k + 1))
 
-            with self._code.when((mean > 0) & (mean < INVERTED_BELOW)):
-                count.set(self._inverted(mean, lambda: n * _log_of_rest(p), lambda k: (n - k) * p / ((k + 1) * q)))
-            with self._code.when((mean >= INVERTED_BELOW) & (mean < math.inf)):
-                sd = (mean * q).intrinsic("sqrt")
-                b = 1.15 + 2.53 * sd
-                hat = (-0.0873 + 0.0248 * b + 0.01 * p, b, mean + 0.5, (2.83 + 5.1 / b) * sd, 0.92 - 4.2 / b)
-                count.set(self._rejected(hat, n, lambda k, height: self._under_binomial(n, p, k, height)))
+        def rejected(n: Real, p: Real) -> Real:
+            sd = (n * p * (1 - p)).intrinsic("sqrt")
+            b = 1.15 + 2.53 * sd
+            hat = (-0.0873 + 0.0248 * b + 0.01 * p, b, n * p + 0.5, (2.83 + 5.1 / b) * sd, 0.92 - 4.2 / b)
+            return self._rejected(hat, n, lambda k, height: self._under_binomial(n, p, k, height))
+
+        few, many = self._workspace.routine(inverted, Real, Real, Real), self._workspace.routine(rejected, Real, Real)
+
+        def body(n: Real, share: Real) -> Real:
+            p, count = share.min(1 - share), self._workspace.local(0)
+            with self._code.when((n * p > 0) & (n * p < INVERTED_BELOW)):
+                u = self.uniform()
+                with self._code.when(u > 1 - n * p):  # the probability of 0 is at least that
+                    count.set(few(n, p, u))
+            with self._code.when((n * p >= INVERTED_BELOW) & (n * p < math.inf)):
+                count.set(many(n, p))
             return (share > 0.5).choose(n - count.get(), count.get())
 
-        return self._workspace.routine(body, Real, Real)
+        return self._workspace.routine(body, Real, Real, inline=True)
 
     def _under_binomial(self, n: Real, p: Real, k: Real, height: Real) -> Mask:
         """Whether the probability of k, over that of the mode, reaches `height`. The quick tests are Hörmann's."""
@@ -199,18 +208,24 @@ class RandomStream:
                 under.set(level <= here - top)
         return under.get()
 
-    def _inverted(self, mean: Real, log_first: Callable[[], Real], ratio: Callable[[Real], Real]) -> Real:
-        """Sample a count by inversion, given the log probability of 0, and the probability of k + 1 over that of k."""
-        left, k = self._workspace.local(self.uniform()), self._workspace.local(0)
-        with self._code.when(left.get() > 1 - mean):  # the probability of 0 is at least that
-            mass = self._workspace.local(exp(log_first()))
-            with self._code.loop() as loop:
-                following = mass.get() * ratio(k.get())
-                loop.leave_if((left.get() <= mass.get()) | ~(following > 1e-18))
+    def _inverted(self, u: Real, first: Real, ratio: Callable[[Real], Real]) -> Real:
+        """The count at the quantile u, given the probability of 0, and that of k + 1 over that of k.
+
+        It takes VECTOR terms at a time, since a branch after each costs more than the spare terms.
+        """
+        code = self._code
+        left, mass, k, count = (self._workspace.local(value) for value in (u, first, 0, 0))
+        with code.loop() as loop:
+            ratios, passed = ratio(k.get() + code.vector(range(VECTOR))), code.integer(0)
+            for lane in range(VECTOR):
                 left.add(-mass.get())
-                mass.set(following)
-                k.add(1)
-        return k.get()
+                mass.set(mass.get() * ratios.lane(lane))
+                onward = (left.get() > 0) & (mass.get() > 1e-18)
+                passed += onward.bits()
+            count.add(passed.real())
+            k.add(VECTOR)
+            loop.leave_if(passed < VECTOR)
+        return count.get()
 
     def _rejected(self, hat: tuple[Real, ...], most: Real | float, is_under: Callable[[Real, Real], Mask]) -> Real:
         """Sample a count up to `most` by transformed rejection. `hat` holds the published constants of its envelope."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import accumulate
 
 from pulsevax.engine.functions import exp, polynomial
 from pulsevax.engine.staged import Int, Real
@@ -12,7 +13,7 @@ from pulsevax.engine.stochastic.moves import Moves
 from pulsevax.engine.stochastic.process import Channel, ClockedStay, Process
 from pulsevax.engine.stochastic.rates import Propensities
 from pulsevax.engine.stochastic.workspace import Scalar, Workspace
-from pulsevax.model.expr import Apply, Expr, state_names, walk
+from pulsevax.model.expr import Apply, Expr, State, state_names, walk
 from pulsevax.numerics.graphs import strong_components
 
 # A state is small with fewer people than its equal part of SMALL_IN_ALL, held between the two SMALL_COUNTS. So a model
@@ -21,6 +22,7 @@ SMALL_COUNTS, SMALL_IN_ALL = (10, 100), 500
 # The most turnover in one leap, as the time over the mean stay. Other states have no limit, however fast they are.
 TURNOVER = 0.25  # of a state that drives some hazard or has a stay, and along a channel that closes a cycle
 SMALL_TURNOVER = 1.0  # of a small state that drives some hazard, so that its chains of infection meet fresh rates
+DILUTED = 0.01  # a state drives nothing if it is read only in totals, such as N, of which it is less than this share
 EARLY_TURNOVER = 0.1  # by the flows out of a stay
 # The number n of a channel's events in a leap may differ by d from what the rates at its start would give, where
 # d² = (DRIFT n)² + SWAMPED n^1.5 + GRAIN (n + 1/4). The error is about d²/n: a small share of n, or of its noise.
@@ -44,6 +46,22 @@ def _watched(process: Process) -> list[bool]:
 def _can_overshoot(hazard: Expr) -> bool:
     """Whether it can pass below zero, as K - S does if two events come where there was room for one."""
     return any(isinstance(n, Apply) and n.op in ("-", "neg") and state_names(n) for n in walk([hazard]))
+
+
+def _companions(process: Process) -> list[list[int]]:
+    """For each state, the others that are in every plain total of states through which a hazard reads it."""
+    number: dict[Expr, int] = {State(name): i for i, name in enumerate(process.names)}
+    roots, totals = process.sums.with_operands(process.hazards), {state: {i} for state, i in number.items()}
+    used = list(roots)
+    for node in walk(roots):
+        if isinstance(node, Apply) and node.op == "+" and all(term in totals for term in node.args):
+            totals[node] = totals[node.args[0]] | totals[node.args[1]]
+        else:
+            used += node.children
+    shared: dict[int, set[int]] = {}
+    for members in (totals[node] for node in set(used) if node in totals):
+        shared.update({i: shared.get(i, members) & members for i in members})
+    return [sorted(shared.get(i, set()) - {i}) for i in range(len(number))]
 
 
 def _downstream(process: Process) -> list[int]:
@@ -83,6 +101,15 @@ class Forecast:
         self._backward = workspace.table(backward) if any(backward) else None
         delicate = [j for j, hazard in enumerate(process.hazards) if _can_overshoot(hazard)]
         self._delicate, self._delicate_count = workspace.table(delicate), len(delicate)
+        touching: list[list[int]] = [[] for _ in range(states + 1)]
+        for j, channel in enumerate(process.channels):
+            for end in {channel.source, channel.target, channel.counter}:
+                touching[end].append(j)
+        self._touching = workspace.table([j for own in touching for j in own])
+        self._first_touching = workspace.table(list(accumulate(map(len, touching), initial=0)))
+        companions = _companions(process)
+        self._companions = workspace.table([other for own in companions for other in own])
+        self._first_companions = workspace.table(list(accumulate(map(len, companions), initial=0)))
         self._first = workspace.cells(rates.count)  # the hazards at the start
         self.gains, self.losses, self.leapt, self.exact, self.shifts = (workspace.cells(states + 1) for _ in range(5))
         self._exits, self._averages, self._weights, self.ramps = (workspace.cells(states + 1) for _ in range(4))
@@ -154,12 +181,21 @@ class Forecast:
                         due.set(self._due(clocks, stay, h, excess))
                         excess.set((passing / TURNOVER).max(z / EARLY_TURNOVER).max(excess.get()))
             with code.when(self._drives.holds(i) & (x[i] + arrivals > 0)):
-                excess.set((turnover.get() / exact.choose(SMALL_TURNOVER, TURNOVER)).max(excess.get()))
+                own = turnover.get() / exact.choose(SMALL_TURNOVER, TURNOVER)
+                with code.when(own > excess.get()):
+                    excess.set((x[i] + arrivals * w < DILUTED * self._company(i)).choose(excess.get(), own))
             self._averages[i] = average = (x[i] * (1 - z * w) + (arrivals - due.get()) * w).max(0)
             self.exact[i], self.losses[i] = exact.choose(1, 0), z * average + due.get()
             self._send(i, h * average, (~exact & (x[i] < self.small)).choose(1, 0))
             self.shifts[i] = average - x[i] - w * arrivals  # round a cycle, more may yet arrive
         return excess.get()
+
+    def _company(self, i: Int) -> Real:
+        """The count of the states that hazards always add to state i before they use it."""
+        people = self._workspace.local(0)
+        with self._code.count(self._first_companions[i], self._first_companions[i + 1]) as k:
+            people.add(self._workspace.x[self._companions[k]])
+        return people.get()
 
     def _due(self, clocks: Clocks, stay: Real, h: Real, excess: Scalar) -> Real:
         """Book those whom a calendar lets out in the leap, and note whether they leave too unevenly."""
@@ -189,16 +225,16 @@ class Forecast:
         with code.count(0, self.states + 1) as i:
             self.shifts[i] += self._weights[i] * self.gains[i]
             self.leapt[i] = self.gains[i] + self.losses[i]
-        with code.count(0, self.states + 1) as i:
-            time, large = h * self._averages[i], x[i] >= self.small
-            with self.exits(i) as j:
-                target, counter = moves.targets[j], moves.counters[j]
-                feeds = self.exact[target] + self.exact[counter] if moves.has_counters else self.exact[target]
-                live = (self.exact[i] > 0) | (large & (feeds > 0))
-                rates.live[j] = live.choose(1, 0)
-                with code.when(live):
-                    people = self._first[j] * time
-                    for end, sign in ((i, 1), (target, -1), (counter, -1))[: 2 + moves.has_counters]:
+        rates.clear_live()
+        with code.count(0, self.states) as i, code.when(self.exact[i] > 0):
+            first, last = self._first_touching[i], self._first_touching[i + 1]
+            with code.count(first, last) as k:
+                source = rates.sources[j := self._touching[k]]
+                with code.when(rates.live[j].equals(0) & (source.equals(i) | (x[source] >= self.small))):
+                    rates.make_live(j)
+                    people = self._first[j] * h * self._averages[source]
+                    ends = [(source, 1), (moves.targets[j], -1), *[(moves.counters[j], -1)] * moves.has_counters]
+                    for end, sign in ends:
                         self.shifts[end] += sign * people * self._weights[end]
                         self.leapt[end] -= people
 

@@ -28,6 +28,7 @@ class _Kernel:
 
     def __init__(self, workspace: Workspace, shape: Shape, nodes: list[int], leaves: list[list[int | Expr]]) -> None:
         self._workspace, self._shape, self.nodes = workspace, shape, nodes
+        self.is_constant = _CELL not in shape
         self._node_table = workspace.table(nodes)
         self._leaves = [self._reader(column) for column in zip(*leaves, strict=True)]
 
@@ -76,7 +77,6 @@ class FormulaGraph:
         needed = sums.needed(roots)
         self.matrix = SumMatrix(workspace, needed)
         self._first_columns = list(accumulate((len(s.operands) for s in needed), initial=0))
-        self._first_rows = list(accumulate((len(s.results) for s in needed), initial=0))
         self.operands, self.eager = self._first_columns[-1], len(roots) if eager is None else eager
         formulas = fold([*(operand for s in needed for operand in s.operands), *roots], as_products)
         alone = set(of_time_alone(formulas))
@@ -96,6 +96,7 @@ class FormulaGraph:
         *self._stages, self._lazy = (self._kernels(list(enumerate(formulas[a:b], a))) for a, b in pairwise(edges))
         self._timed = [sums.reads_time(weighted.operands) for weighted in needed]
         self._compute: Routine | None = None
+        self._has_constants = workspace.cell()  # whether the roots that never change have been written
         self.refresh = workspace.routine(partial(self._write_refresh, False))
 
     def _kernels(self, formulas: Sequence[tuple[int, Expr]]) -> list[_Kernel]:
@@ -130,12 +131,12 @@ class FormulaGraph:
         for k, timed in enumerate(self._timed):
             if timed or not only_timed:
                 self._write_all(self._stages[k])
-                with code.count(*self._first_rows[k : k + 2]) as row:
-                    self.matrix.totals[row] = 0
-                with code.count(*self._first_columns[k : k + 2]) as column:
-                    self.matrix.add_column(column, self.nodes[column])
+                self.matrix.multiply(k, self.nodes)
         if not only_timed:
-            self._write_all(self._stages[-1])
+            self._write_all([kernel for kernel in self._stages[-1] if not kernel.is_constant])
+            with code.when(self._has_constants.get().equals(0)):
+                self._write_all([kernel for kernel in self._stages[-1] if kernel.is_constant])
+                self._has_constants.set(1)
 
     def retime(self) -> None:
         """Work out again the terms and the sums that read the time t, for `compute`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -20,24 +20,31 @@ class SumMatrix:
 
     def __init__(self, workspace: Workspace, sums: Sequence[WeightedSum]) -> None:
         self._workspace, self._code, self._sums = workspace, workspace.code, sums
-        self.size = sum(len(weighted.results) for weighted in sums)
+        self._first_rows = list(accumulate((len(weighted.results) for weighted in sums), initial=0))
+        self._first_columns = list(accumulate((len(weighted.operands) for weighted in sums), initial=0))
+        self.size = self._first_rows[-1]
         self.totals = workspace.cells(self.size)
         if sums:
             most = sum(3 * len(weighted.operands) + 2 * len(weighted.rows) for weighted in sums)
             self._first = workspace.supplied(most, self._table).slot
 
-    @cached_property
-    def add_column(self) -> Routine:
-        """Add so many times a column."""
+    def multiply(self, k: int, operands: Buffer) -> None:
+        """Work out the rows of sum k afresh, from the value of each column."""
+        with self._code.count(*self._first_rows[k : k + 2]) as row:
+            self.totals[row] = 0
+        with self._code.count(*self._first_columns[k : k + 2]) as column:
+            self._add_column(column, operands[column])
 
+    @cached_property
+    def _add_column(self) -> Routine:
         def body(column: Int, amount: Real) -> None:
             with self._code.when(~amount.equals(0)):
                 self.write_column(column, amount)
 
-        return self._workspace.routine(body, Int, Real)
+        return self._workspace.routine(body, Int, Real, inline=len(self._sums) == 1)
 
     def write_column(self, column: Int, amount: Real, changed: RowsChanged | None = None) -> None:
-        """As `add_column`, written in place, and telling of each change."""
+        """Add so many times a column, and tell `changed` of each change."""
         code, header = self._code, Integers(Buffer(self._code, "tables", 3 * column + self._first))
         first, count, top = header[0] + self._first, header[1], header[2]
         weights, rows = Buffer(code, "tables", first), Integers(Buffer(code, "tables", first + count))

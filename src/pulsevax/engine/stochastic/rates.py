@@ -43,7 +43,7 @@ class Propensities:
         self.first_exits = workspace.table(process.first_exits)
         self.counts, self.time, self.stale = workspace.cells(states + 1), workspace.cell(), workspace.cell()
         self.live, self._blocked = workspace.cells(count), workspace.cells(count, "blocked")
-        self.trusted = workspace.cell()
+        self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
         self._leaves = 1 << max(count - 1, 1).bit_length()
         self._tree, self._lowest, self._age = workspace.cells(2 * self._leaves), workspace.cell(), workspace.cell()
         self._changed, self._listed = workspace.integers(count + 1), workspace.cells(count)  # the first is their number
@@ -138,8 +138,6 @@ class Propensities:
 
     def _set_leaf(self, j: Int) -> None:
         rate = self.rate(j, self.counts[self.sources[j]])
-        if self._leaping:
-            rate = (self.live[j] > 0).choose(rate, 0)
         self._lowest.set(rate.min(self._lowest.get()))
         self._tree[j + self._leaves] = (rate < 0).choose(0, rate)
 
@@ -157,13 +155,25 @@ class Propensities:
         """Fill the tree from the hazards as they were last evaluated."""
         for cell in (self._lowest, self._age, self.stale):
             cell.set(0)
-        with self._code.count(0, self.count) as j:
-            self._set_leaf(j)
+        with self._code.count(0, self._lively[0] if self._leaping else self.count) as k:
+            self._set_leaf(self._lively[k + 1] if self._leaping else k)
         self._add_up(0, max(self.count - 1, 0))
         self._follower.begin()
 
+    def clear_live(self) -> None:
+        """Make no channel live, as a leap does before it chooses some with `make_live`."""
+        with self._code.count(1, self._lively[0] + 1) as k:
+            self.live[self._lively[k]] = self._tree[self._lively[k] + self._leaves] = 0
+        self._lively[0] = self._code.integer(0)
+
+    def make_live(self, j: Int) -> None:
+        """Add a channel that is not yet live."""
+        self.live[j] = 1
+        self._lively[0] += 1
+        self._lively[self._lively[0]] = j
+
     def silence(self) -> None:
-        """In the place of `rebuild`, where no channel is live."""
+        """Let no event happen until the next `rebuild`."""
         self._tree[1] = 0
 
     def _list(self, j: Int) -> None:
