@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import accumulate
 
-from pulsevax.engine.functions import exp, polynomial
+from pulsevax.engine.functions import containing, exp, polynomial
 from pulsevax.engine.staged import Int, Real
 from pulsevax.engine.stochastic.clocks import NOWHERE, Clocks
 from pulsevax.engine.stochastic.durations import MEAN
@@ -13,7 +13,7 @@ from pulsevax.engine.stochastic.moves import Moves
 from pulsevax.engine.stochastic.process import Channel, ClockedStay, Process
 from pulsevax.engine.stochastic.rates import Propensities
 from pulsevax.engine.stochastic.workspace import Scalar, Workspace
-from pulsevax.model.expr import Apply, Expr, State, state_names, walk
+from pulsevax.model.expr import Apply, Expr, State, walk
 from pulsevax.numerics.graphs import strong_components
 
 # A state is small with fewer people than its equal part of SMALL_IN_ALL, held between the two SMALL_COUNTS. So a model
@@ -40,12 +40,14 @@ def small_count(process: Process) -> int:
 def _watched(process: Process) -> list[bool]:
     """Whether each state matters when it is small. One that nothing reads or leaves does not."""
     left = {c.source for c in process.channels} | {stay.source for stay in process.stays} | set(process.infected)
-    return [read or i in left for i, read in enumerate(process.states_read(process.rates)[:-1])]
+    return [read or i in left for i, read in enumerate(process.drivers[:-1])]
 
 
-def _can_overshoot(hazard: Expr) -> bool:
-    """Whether it can pass below zero, as K - S does if two events come where there was room for one."""
-    return any(isinstance(n, Apply) and n.op in ("-", "neg") and state_names(n) for n in walk([hazard]))
+def _able_to_overshoot(hazards: list[Expr]) -> list[int]:
+    """Those that can pass below zero, as K - S does if two events come where there was room for one."""
+    stateful = containing(hazards, lambda node: isinstance(node, State))
+    gaps = containing(hazards, lambda node: isinstance(node, Apply) and node.op in ("-", "neg") and node in stateful)
+    return [j for j, hazard in enumerate(hazards) if hazard in gaps]
 
 
 def _companions(process: Process) -> list[list[int]]:
@@ -65,12 +67,21 @@ def _companions(process: Process) -> list[list[int]]:
 
 
 def _downstream(process: Process) -> list[int]:
-    """The states in the order in which people pass through them, as far as cycles allow."""
+    """The states in the order in which people pass through them, as far as cycles allow.
+
+    Those that are equally far downstream keep their own order, so that a pass over them reads memory in sequence.
+    """
     onward: dict[int, list[int]] = {i: [] for i in range(len(process.names))}
     moves: list[Channel | ClockedStay] = [*process.channels, *process.stays]
     for move in moves:
         onward.get(move.source, []).append(move.target)
-    return [i for component in reversed(strong_components(onward)) for i in component]
+    depth = dict.fromkeys(onward, 0)
+    for component in reversed(strong_components(onward)):
+        level = max(depth[i] for i in component)
+        for target in (target for i in component for target in onward[i] if target in depth):
+            depth[target] = max(depth[target], level + 1)
+        depth.update(dict.fromkeys(component, level))
+    return sorted(depth, key=depth.__getitem__)
 
 
 class Forecast:
@@ -96,10 +107,10 @@ class Forecast:
         order = _downstream(process)
         rank = {state: k for k, state in enumerate(order)}
         self._order, self._watched = workspace.table(order), workspace.table(_watched(process))
-        self._drives = workspace.table(process.states_read(process.hazards))
+        self._drives = workspace.table(process.drivers)
         backward = [rank.get(c.target, states) <= rank.get(c.source, -1) for c in process.channels]
         self._backward = workspace.table(backward) if any(backward) else None
-        delicate = [j for j, hazard in enumerate(process.hazards) if _can_overshoot(hazard)]
+        delicate = _able_to_overshoot(process.hazards)
         self._delicate, self._delicate_count = workspace.table(delicate), len(delicate)
         touching: list[list[int]] = [[] for _ in range(states + 1)]
         for j, channel in enumerate(process.channels):

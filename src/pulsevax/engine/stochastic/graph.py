@@ -78,7 +78,9 @@ class FormulaGraph:
         self.matrix = SumMatrix(workspace, needed)
         self._first_columns = list(accumulate((len(s.operands) for s in needed), initial=0))
         self.operands, self.eager = self._first_columns[-1], len(roots) if eager is None else eager
-        formulas = fold([*(operand for s in needed for operand in s.operands), *roots], as_products)
+        formulas = [*(operand for weighted in needed for operand in weighted.operands), *roots]
+        if any(isinstance(node, Apply) and node.op == "^" for node in walk(formulas)):
+            formulas = fold(formulas, as_products)
         alone = set(of_time_alone(formulas))
         terms = [node for node in walk(formulas, alone.__contains__) if node in alone and node not in cells]
         self.nodes = workspace.cells(len(formulas) + len(terms))
@@ -88,7 +90,7 @@ class FormulaGraph:
         self._cells.update((result, self.matrix.totals.slot + k) for k, result in enumerate(results))
         self._varying = containing(formulas, lambda node: isinstance(node, State | Time))
         self.inputs: dict[int, list[int]] = {}  # the cells that each node reads
-        timed, numbered = containing(formulas, lambda node: node is TIME), list(enumerate(terms, len(formulas)))
+        timed, numbered = containing(terms, lambda node: node is TIME), list(enumerate(terms, len(formulas)))
         self._clock_terms = self._kernels([(k, term) for k, term in numbered if term in timed])
         self._other_terms = self._kernels([(k, term) for k, term in numbered if term not in timed])
         self._cells |= {term: self.nodes.slot + k for k, term in numbered}

@@ -95,6 +95,11 @@ class Process:
         return [_hazard(c.rate, c.flow.source) if c.flow.source else c.rate for c in self.channels]
 
     @cached_property
+    def drivers(self) -> list[bool]:
+        """For each state, and last for the outside, whether some hazard depends on it."""
+        return self.states_read(self.hazards)
+
+    @cached_property
     def first_exits(self) -> list[int]:
         """The channels out of state i, or of the outside, are those from entry i of this list up to the next entry."""
         sources = [channel.source for channel in self.channels]

@@ -44,8 +44,8 @@ class Propensities:
         self.counts, self.time, self.stale = workspace.cells(states + 1), workspace.cell(), workspace.cell()
         self.live, self._blocked = workspace.cells(count), workspace.cells(count, "blocked")
         self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
-        self._leaves = 1 << max(count - 1, 1).bit_length()
-        self._tree, self._lowest, self._age = workspace.cells(2 * self._leaves), workspace.cell(), workspace.cell()
+        self._lowest, self._age, self._depth = workspace.cell(), workspace.cell(), workspace.integers(1)
+        self._tree = workspace.cells(2 << max(count - 1, 1).bit_length())
         self._changed, self._listed = workspace.integers(count + 1), workspace.cells(count)  # the first is their number
         hazards, sums, cells = process.hazards, process.sums, state_cells(process, self.counts) | {TIME: self.time.slot}
         self.window = TimeWindow(workspace, sums, hazards) if sums.reads_time(hazards) else None
@@ -68,6 +68,17 @@ class Propensities:
         )
         self.rebuild = workspace.routine(self._write_rebuild)
         self.shift, self.settle = workspace.routine(self._write_shift, Int, Real), workspace.routine(self._write_settle)
+
+    def _levels(self) -> Int:
+        """Those of the tree below its root. A leap puts only the live channels in it, to keep it in the cache."""
+        return self._depth[0] if self._leaping else self._code.integer(max(self.count - 1, 1).bit_length())
+
+    def _leaves(self) -> Int:
+        return self._code.make(Int, 1, f"shl i64 1, {self._levels().name}")
+
+    def _leaf(self, j: Int) -> Int:
+        """The place of a live channel in the tree."""
+        return self._leaves() + (self.live[j].whole() - 1 if self._leaping else j)
 
     def total(self) -> Real:
         """The sum of the rates of the live channels."""
@@ -139,13 +150,13 @@ class Propensities:
     def _set_leaf(self, j: Int) -> None:
         rate = self.rate(j, self.counts[self.sources[j]])
         self._lowest.set(rate.min(self._lowest.get()))
-        self._tree[j + self._leaves] = (rate < 0).choose(0, rate)
+        self._tree[self._leaf(j)] = (rate < 0).choose(0, rate)
 
-    def _add_up(self, first: Int | int, last: Int | int) -> None:
-        """Work out the sums in the tree above the channels from `first` to `last`."""
+    def _add_up(self, first: Int, last: Int) -> None:
+        """Work out the sums in the tree above the leaves from `first` to `last`."""
         code, tree = self._code, self._tree
-        left, right = (Local(code.integer(end) + self._leaves) for end in (first, last))
-        with code.count(0, self._leaves.bit_length() - 1):
+        left, right = Local(first), Local(last)
+        with code.count(0, self._levels()):
             left.set(left.get() >> 1)
             right.set(right.get() >> 1)
             with code.count(left.get(), right.get() + 1) as k:
@@ -155,21 +166,29 @@ class Propensities:
         """Fill the tree from the hazards as they were last evaluated."""
         for cell in (self._lowest, self._age, self.stale):
             cell.set(0)
-        with self._code.count(0, self._lively[0] if self._leaping else self.count) as k:
+        code, used = self._code, self._lively[0] if self._leaping else self._code.integer(self.count)
+        if self._leaping:
+            self._depth[0] = code.integer(1)
+            with code.loop() as loop:
+                loop.leave_if(~(self._leaves() < used))
+                self._depth[0] += 1
+        with code.count(0, used) as k:
             self._set_leaf(self._lively[k + 1] if self._leaping else k)
-        self._add_up(0, max(self.count - 1, 0))
+        with code.count(self._leaves() + used, 2 * self._leaves()) as k:
+            self._tree[k] = 0
+        self._add_up(self._leaves(), 2 * self._leaves() - 1)
         self._follower.begin()
 
     def clear_live(self) -> None:
         """Make no channel live, as a leap does before it chooses some with `make_live`."""
         with self._code.count(1, self._lively[0] + 1) as k:
-            self.live[self._lively[k]] = self._tree[self._lively[k] + self._leaves] = 0
+            self.live[self._lively[k]] = 0
         self._lively[0] = self._code.integer(0)
 
     def make_live(self, j: Int) -> None:
-        """Add a channel that is not yet live."""
-        self.live[j] = 1
+        """Add a channel that is not yet live. Its entry in `live` becomes its number among them, from 1."""
         self._lively[0] += 1
+        self.live[j] = self._lively[0].real()
         self._lively[self._lively[0]] = j
 
     def silence(self) -> None:
@@ -196,18 +215,18 @@ class Propensities:
     def _write_settle(self) -> None:
         """Bring the rates up to date. If anything is amiss, or they are due to be renewed, they become `stale`."""
         code, tree, check = self._code, self._tree, self._follower.settle()
-        count, depth = self._changed[0], self._leaves.bit_length() - 1
-        first, last = self._workspace.local(self.count), self._workspace.local(0)
+        count, depth = self._changed[0], self._levels()
+        first, last = self._workspace.local(math.inf), self._workspace.local(0)
         self._lowest.set(0)
         with code.count(1, count + 1) as k:
             self._listed[j := self._changed[k]] = 0
             self._set_leaf(j)
-            first.set(j.real().min(first.get()))
-            last.set(j.real().max(last.get()))
-        with code.when(crowded := (count > 4) & (last.get() - first.get() < count.real() * depth)):
+            first.set(self._leaf(j).real().min(first.get()))
+            last.set(self._leaf(j).real().max(last.get()))
+        with code.when(crowded := (count > 4) & (last.get() - first.get() < (count * depth).real())):
             self._add_up(first.get().whole(), last.get().whole())
         with code.when(~crowded), code.count(1, count + 1) as k:
-            place = Local(self._changed[k] + self._leaves)
+            place = Local(self._leaf(self._changed[k]))
             running = Local(tree[place.get()])
             with code.count(0, depth):
                 parent = place.get() >> 1
@@ -223,12 +242,13 @@ class Propensities:
     def choose(self, share: Real) -> Int:
         """The channel at which the running sum of the rates passes this share of their total. Its rate is above 0."""
         place, level = Local(self._code.integer(1)), Local(share * self.total())
-        with self._code.count(0, self._leaves.bit_length() - 1):
+        with self._code.count(0, self._levels()):
             left = self._tree[2 * place.get()]
             onward = (level.get() >= left) & (self._tree[2 * place.get() + 1] > 0)
             level.set(level.get() - onward.choose(left, 0))
             place.set(2 * place.get() + onward.bits())
-        return place.get() - self._leaves
+        k = place.get() - self._leaves()
+        return self._lively[k + 1] if self._leaping else k
 
     def survives_thinning(self, j: Int, share: Real) -> Mask:
         """Whether an event that was proposed at the channel's bound happens now, given a uniform number."""

@@ -51,6 +51,7 @@ class NamedSums:
         self.definition, self._elements = definition, definition.elements
         self._sums: list[WeightedSum] = []
         self._constants: dict[Expr, list[Param]] = {}
+        self._needs: dict[tuple[Expr, ...], list[WeightedSum]] = {}
         self._named: dict[Expr, Expr] = {}
         self.flat = self._flattened(definition) if definition.blocks else definition
 
@@ -122,12 +123,14 @@ class NamedSums:
 
     def needed(self, roots: Sequence[Expr]) -> list[WeightedSum]:
         """The sums that these formulas read, directly or not, each after those that it reads itself."""
-        read, found = set(walk(roots) if self._sums else ()), []
-        for weighted in reversed(self._sums):
-            if not read.isdisjoint(weighted.results):
-                found.append(weighted)
-                read.update(walk(weighted.operands))
-        return found[::-1]
+        if (key := tuple(roots)) not in self._needs:
+            read, found = set(walk(roots) if self._sums else ()), []
+            for weighted in reversed(self._sums):
+                if not read.isdisjoint(weighted.results):
+                    found.append(weighted)
+                    read.update(walk(weighted.operands))
+            self._needs[key] = found[::-1]
+        return self._needs[key]
 
     def with_operands(self, roots: Sequence[Expr]) -> list[Expr]:
         """The formulas, and those of the columns of every sum that they need."""
