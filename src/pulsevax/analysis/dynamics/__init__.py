@@ -1,5 +1,6 @@
 """Long-term behaviour: a model's attractor (`orbit`), its branches (`bifurcate`), and bistability (`outbreaks`).
 
-Solutions and their stability come from `analysis.periodic`. `continuation` follows them along a parameter, `detection`
-locates bifurcations, and `switching` starts the branches that leave them.
+Solutions and their stability come from collocation (`analysis.periodic`, `continuation`, `switching`, `seeds`) or from
+`shooting`, and `select` chooses between the two. `branch_point` states what either must provide. `following` steps
+along a branch, and `detection` locates its bifurcations.
 """

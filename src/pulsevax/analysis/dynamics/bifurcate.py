@@ -23,7 +23,7 @@ from pulsevax.model.model import Model
 
 MOST_POINTS, MOST_BRANCHES = 400, 24  # on one branch, and in one diagram; reaching either gives a warning
 LONGEST_MULTIPLE = 8  # of the period, in a branch that is followed where it is unstable, or from its start
-FAR_OVER, SHORT_MULTIPLE = 3, 4  # at so many times the limit of work, a longer cycle is given only where it was met
+FAR_OVER, SHORT_MULTIPLE = 2, 3  # at so many times the limit of work, a longer cycle is given only where it was met
 MOST_UNSTABLE = 20  # log of the largest multiplier of a free cycle; beyond it, the multiplier 1 is lost in rounding
 SAME_VALUE = 1e-7  # of the range: bifurcations of one kind that are closer are reported once
 VERY_UNSTABLE = 8  # log of a multiplier; a cycle of several periods is dropped after a few points beyond it

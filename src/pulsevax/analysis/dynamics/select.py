@@ -6,10 +6,12 @@ of the points that a kernel reads. Shooting costs a compilation, and then a few 
 
 import numpy as np
 
+from pulsevax.analysis.dynamics.following import END_MARGIN
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
 from pulsevax.analysis.dynamics.shooting.search import choose_healing
 from pulsevax.analysis.dynamics.totals import conservation_laws
+from pulsevax.errors import InputError
 from pulsevax.model.expr import Delayed, Dwelling, walk
 from pulsevax.model.narrow import features_of
 
@@ -31,6 +33,11 @@ def period_map_for_orbit(reduced: ReducedSystem) -> PeriodMap | None:
 
 def period_map_for_branches(reduced: ReducedSystem, name: str, lo: float, hi: float) -> PeriodMap | None:
     """Return the map with which to shoot along a parameter, or None if collocation is the method."""
+    try:  # shooting takes the whole range on trust, whereas collocation has the model check each value
+        for share in (END_MARGIN, 0.5, 1 - END_MARGIN):
+            reduced.model.with_values({name: lo + share * (hi - lo)})
+    except InputError:
+        return None
     return _if_able(PeriodMap(reduced, name, lo, hi)) if reduced.schedule.periods else None
 
 

@@ -229,8 +229,11 @@ class FixedPoint:
     @cached_property
     def spectrum(self) -> Spectrum:
         """The exponents, of which those near zero are precise. They include invasion by the absent states."""
-        invading = []
+        invading: list[Complexes] = []
         for group in self.invaders:
+            if not self.equations.is_cheap and (plain := group.plain_multiplier(INVASION_RTOL)):
+                invading.append(np.array([plain], dtype=complex))
+                continue
             rough = group.modes(INVASION_RTOL, ROUGH.residual, len(group.places) <= FEW_UNKNOWNS)[0][:1]
             near = abs(abs(rough[0]) - 1) < UNSURE
             invading.append(group.modes(SHARP.rtol, 1e-9, len(group.places) <= FEW_UNKNOWNS)[0][:1] if near else rough)

@@ -10,6 +10,7 @@ from pulsevax.numerics.arrays import Floats
 
 TRACE = 1e-130  # of the infected: it stays linear, and within the range of doubles, through 280 e-folds either way
 CHANGE = 0.5  # of the trace, for differences. They are exact in a linear problem, and this keeps every state positive
+PLAIN_FACTOR = 1.5  # invaders that all grow, or all fall, by this factor in a cycle are far from their threshold
 REACH_RTOL = 1e-3  # of runs that only show which states an infection reaches
 
 
@@ -33,6 +34,19 @@ class Invaders:
         parameters = np.full(len(amounts), self._parameter)
         healed, later = self._coordinates.map.ends(parameters, self.started(TRACE * amounts), self._multiple, rtol)
         return healed[:, self.places] / TRACE, later[:, self.places] / TRACE
+
+    def plain_multiplier(self, rtol: float) -> float | None:
+        """Return about the leading multiplier, if two runs show which side of 1 it is on; otherwise None.
+
+        It lies between the least and the greatest factor by which any of the invaders grow over a cycle.
+        """
+        shape = self.ends(np.ones((1, len(self.places))), rtol)[1]
+        if not shape.min() > 0:
+            return None
+        before, after = self.ends(shape / shape.max(), rtol)
+        if (after > PLAIN_FACTOR * before).all() or (after < before / PLAIN_FACTOR).all():
+            return float(after.sum() / before.sum())
+        return None
 
     def modes(self, rtol: float, tolerance: float, every: bool) -> Modes:
         """Return the leading multiplier, or `every` one, and the direction of each."""

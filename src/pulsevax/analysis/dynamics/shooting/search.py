@@ -22,6 +22,10 @@ from pulsevax.analysis.periodic.run_tail import CLOSE, MOST_PERIODS, repeats_aft
 from pulsevax.numerics.arrays import Floats
 
 FIRST_RUN = 2 * MOST_PERIODS + 8  # periods: enough to show the longest cycle twice, after the first upheaval
+# Periods in one run, where it can be resumed. Over many more, the engine would change to its implicit method in a
+# trough
+# between epidemics, and lose far more than it gained.
+PIECE = 8
 SCAN_RTOL = 1e-6  # of runs that are only to reach some attractor, no matter which
 WORTH_SOLVING = 0.02  # a run that misses its own return by more is chaotic, or will be nearer when it is longer
 PATIENCE = 3  # a run's last states are a worse guess than a branch's tangent gives
@@ -40,20 +44,29 @@ def tails(
 ) -> Iterator[tuple[int, Floats]]:
     """Yield the number of each run, with its states at the start of each of its last 2 * MOST_PERIODS + 1 periods.
 
-    The runs that are not `settled` by then are made again, ever longer, up to the `longest` number of periods. A run
+    The runs that are not `settled` by then are made ever longer, up to the `longest` number of periods. A run
     that fails is dropped. Of those of one length, the ones with the shortest cycles come first. `starts` is as for
     `PeriodMap.run`.
     """
-    left, length = np.arange(len(parameters)), FIRST_RUN
+    left, length, done = np.arange(len(parameters)), FIRST_RUN, 0
     first = max(map(period_map.settling, parameters.tolist()), default=0) if starts is None else 0
+    paths = np.empty((0, 0, 0))
     while len(left) and length <= longest:
-        times = first + np.arange(length - 2 * MOST_PERIODS, length + 1.0)
-        paths = period_map.run(parameters[left], None if starts is None else starts[left], times, rtol)
+        if period_map.remembers:
+            times = first + np.arange(length - 2 * MOST_PERIODS, length + 1.0)
+            paths = period_map.run(parameters[left], None if starts is None else starts[left], times, rtol)
+        else:  # runs go on from where they were
+            pieces = [paths] if done else [period_map.run(parameters, starts, first + np.arange(1.0, PIECE + 1), rtol)]
+            for _ in range(done or PIECE, length, PIECE):
+                later = period_map.run(parameters[left], pieces[-1][:, -1], np.arange(1.0, PIECE + 1), rtol)
+                pieces = [*pieces[-2 * MOST_PERIODS // PIECE :], later]
+            paths, done = np.concatenate(pieces, axis=1)[:, -2 * MOST_PERIODS - 1 :], length
         sound = np.isfinite(paths).all(axis=(1, 2))
         yield from sorted(
             zip(left[sound].tolist(), paths[sound], strict=True), key=lambda pair: _apparent_multiple(pair[1])
         )
-        left, length = np.array([k for k in left[sound].tolist() if not settled(k)], dtype=np.intp), length * RUN_GROWTH
+        going = sound & ~np.array([settled(k) for k in left.tolist()])
+        left, paths, length = left[going], paths[going], length * RUN_GROWTH
 
 
 def _apparent_multiple(tail: Floats) -> float:

@@ -12,7 +12,7 @@ GAP, RTOL = 2e-5, 1e-7  # between the runs' unknowns: far above the error of a r
 STRETCH = 4  # periods after which the runs are drawn together again
 BLOCK = 4  # stretches, whose mean growth is about independent of that in the next block
 FEWEST_BLOCKS, MOST_BLOCKS = 12, 64
-ENOUGH = 0.1  # of the exponent: a standard error at which it stops early
+ENOUGH = 0.2  # of the exponent: a standard error at which it stops early
 
 
 def separation_rate(period_map: PeriodMap, tail: Floats) -> tuple[float, float]:
