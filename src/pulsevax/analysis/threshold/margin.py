@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pulsevax.analysis.threshold.batch import COARSEST_RTOL, FINEST_RTOL, point_sets
-from pulsevax.analysis.threshold.search import ESTIMATE_RTOL, SIGN_SHARE, SLOPE_SHARE, WindowedSearch
+from pulsevax.analysis.threshold.batch import FINEST_RTOL, point_sets
+from pulsevax.analysis.threshold.search import ESTIMATE_RTOL, ROUGH_RTOL, SIGN_SHARE, SLOPE_SHARE, WindowedSearch
 from pulsevax.analysis.threshold.windows import WindowedGrowth
 from pulsevax.model.model import Model
 from pulsevax.numerics.arrays import Floats
@@ -29,7 +29,7 @@ def growth_at_target(
                 if not len(some):
                     continue
                 windows, left = WindowedGrowth(some), np.flatnonzero(WindowedSearch(some, rtol).plainly_declines)
-                for tolerance in [COARSEST_RTOL] * sign_only + [max(rtol, finest)]:
+                for tolerance in [ROUGH_RTOL] * sign_only + [max(rtol, finest)]:
                     if len(at := some.places[left]):
                         share = SIGN_SHARE if sign_only else SLOPE_SHARE
                         rates[at], errors[at] = windows.rates(

@@ -34,10 +34,10 @@ from pulsevax.studies.plan.verify import VerifiedPlan, verified
 from pulsevax.studies.progress import Progress
 from pulsevax.studies.stand_in import StandIn
 
-# Plans to try for two or three variables: in lanes; one at a time or under uncertainty; and with both handicaps.
+# Plans to try for two or three variables: quick ones; slow ones or under uncertainty; and with both handicaps.
 # A budget is a count and not a time, so that the answer is always the same.
 QUICK_BUDGET, SLOW_BUDGET, SLOWEST_BUDGET = 2048, 400, 128
-MOST_QUICK_STATES = 60
+MOST_QUICK_STATES = 120  # with more, one run takes several milliseconds
 MOST_CLEARED = 4  # variables for which a bistable plan is told what would clear; each takes a continuation
 HOST_SAMPLES = 16  # plans among which to look for the most hosts that any leaves; each costs an exact threshold
 # When the best plan kills off the hosts, the search is made again among those that keep these shares of that most.
@@ -107,7 +107,7 @@ def plan(
 
 
 def _is_quick(model: Model, on_threshold: bool) -> bool:
-    """Whether a plan takes about a millisecond to evaluate in lanes, rather than ten or more."""
+    """Whether a plan takes only a few milliseconds to evaluate in lanes."""
     if len(model.states) > MOST_QUICK_STATES:
         return False
     linear = linearise(model, in_loops=True) if on_threshold else None

@@ -103,6 +103,7 @@ class Trials:
         key, cheap = cube[0].tobytes(), problem.width > 1 and not problem.risk and self._fewest_hosts is None
         known = key in self._foreseen or (key in self._places and key not in self._rough)
         if cheap and not known and len(cube) <= MOST_FORESEEN:
+            cube = np.unique(cube, axis=0)  # at the end of a range, a step leads to the plan itself
             rows = zip(cube, problem.at(cube, None, Counter()), strict=True)
             self._foreseen = {point.tobytes(): row for point, row in rows if not np.isnan(row[0])}
 
