@@ -39,7 +39,8 @@ class Resources:
 
 def whole(value: Any, what: str, least: int, most: int) -> int:
     """A user's count as an integer, or an error that names `what` it is and the range allowed."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not least <= value <= most or value % 1:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not is_number or not least <= value <= most or value % 1:
         raise InputError("bad-value", f"{what} is {value!r:.60}", f"give a whole number from {least} to {most:,}")
     return int(value)
 

@@ -270,7 +270,7 @@ def _run_until_it_repeats(
             )
         if np.abs(end).max() > RUNAWAY * (size or 1):
             raise unbounded([])
-        before = moved
+        before = min(moved, 1.0)  # a state that has died out moved by any multiple of its size, and sets no pace
     return None
 
 

@@ -62,7 +62,7 @@ class Likelihood:
         if not self.scales:
             return NormalDist().inv_cdf((1 + LEVEL) / 2) ** 2 / 2
         spare = max(1, self.rows - self.size - self.scales + 1)
-        return self.rows / 2 * math.log1p(student_limit(spare, LEVEL) ** 2 / spare)
+        return float(self.rows / 2 * math.log1p(student_limit(spare, LEVEL) ** 2 / spare))
 
     def series(self, u: Floats, mean: Floats) -> Iterator[tuple[Noise, Floats, Any]]:
         """For each series: its noise, its columns of `mean`, and the noise's own value at each point."""

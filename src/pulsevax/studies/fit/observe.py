@@ -156,7 +156,7 @@ class _ObservationReader:
             hint = suggest(_arrow(source, target), dict.fromkeys(known)) if known else hint
             raise InputError("unknown-name", f"the model has no flow {_arrow(source, target)}", hint)
         rate, *gains = (total(map(moved, flows)) for flows in (definition.flows, *pulsed))
-        flowed = reading("over", self._counter(rate, tuple(gains))) if {rate, *gains} != {ZERO} else ZERO
+        flowed: Expr = reading("over", self._counter(rate, tuple(gains))) if {rate, *gains} != {ZERO} else ZERO
         for stay in definition.stays:
             places, ends = fitting(stay)
             flowed = add(flowed, self._leavers(stay.source, {ends[k][0] for k in places}))
