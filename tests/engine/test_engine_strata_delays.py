@@ -65,6 +65,7 @@ TRAFFIC = [
     "pulse trip at 0.5, 1.7:\n  E[a, town] -> E[a, farm]: 0.3*E[a, town] restarting",
     "pulse cull when sum(E) > 0.15:\n  E[a, farm] = 0.4*E[a, farm] + 0.01\n  E[a, town] += 0.1*E[a, town]",
     "pulse seed at 1.2:\n  E[1, q] = E[1, q] + 0.5*E[1, q]\n  E[0, q] -> R[0]: min(E[0, q], 0.01)",
+    "pulse merge at 0.9:\n  E[a, q] = E[a, town]/2 + E[a, farm]/4",
 ]
 HISTORY = "history I[a, q] = 0.01*(1 + if(t < -0.1, a, 0))*exp(a*t)"
 LAGS = [
@@ -222,3 +223,12 @@ def test_a_run_of_loops_gives_named_quantities_that_read_the_past(past, monkeypa
         return found["seen[1]"]
 
     np.testing.assert_allclose(seen(0), seen(1000), rtol=1e-6)
+
+
+def test_a_deep_trough_keeps_its_relative_accuracy_in_stages_and_chains():
+    features = STAYS[0] | {"force": "delayed(force[a](t - tau), gamma(shape=2, mean=tau))"}
+    model = ages(**features, season="if(t < 40, 1e-200, 1)").with_values(tau=0.05)
+    looped, written = both_ways(model, np.array([40.0, 42.0]))
+    infected = [list(model.states).index(name) for name in model.infected]
+    assert 0 < written[:, infected].max() < 1e-60
+    np.testing.assert_allclose(looped[:, infected], written[:, infected], rtol=1e-5)

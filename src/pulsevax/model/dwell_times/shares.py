@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from pulsevax.model.algebra import apply, differentiate, div, mul, rebuild, sub, total
 from pulsevax.model.arrays import ConstantArray, Pool, Stack, Take, literal, picked
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ONE, ZERO, Apply, Expr, State, fold, reads_past, walk
+from pulsevax.model.expr import ONE, ZERO, Apply, Expr, State, fold, reads_past, state_names, walk
+from pulsevax.model.flatten import element_at, scalars
 from pulsevax.model.terms import as_term, summands
 
 _EMPTY = 1e-90  # above the size at which the threshold reads conditions on the infected
@@ -63,16 +64,29 @@ def kept_and_entering(value: Expr, state: State, sizes: Mapping[str, int]) -> tu
     Beside the state itself, X + 0.1*X brings newcomers; without it, 0.4*X is those who remain.
     """
     added, taken = signed_terms(value)
-    strata = tuple(range(sizes[state.name]))
-    shares = [_factored(term, state, strata) for term in added]
-    whole, claims = np.zeros(len(strata), dtype=bool), []  # where the state itself is among the terms, and which it is
-    for share in shares:
-        numbers = _numbers(share) if share else None
-        claims.append(~whole & (numbers is not None and numbers == 1))
+    shares, owns = zip(*(_own_share(term, state, sizes) for term in added), strict=True) if added else ((), ())
+    whole, claims = np.zeros(sizes[state.name], dtype=bool), []  # where the state itself is a term, and which it is
+    for share, own in zip(shares, owns, strict=True):
+        numbers = _numbers(share)
+        claims.append(~whole & own & (numbers is not None and numbers == 1))
         whole = whole | claims[-1]
-    kept = total([literal(whole), *(_only(~whole, share) for share in shares if share)])
-    entering = (_only(whole & ~own, e) if share else e for e, share, own in zip(added, shares, claims, strict=True))
+    kept = total([literal(whole), *(_only(~whole & own, share) for share, own in zip(shares, owns, strict=True))])
+    entering = (_only(~own | (whole & ~claim), term) for term, own, claim in zip(added, owns, claims, strict=True))
     return sub(kept, total(per_head(term, state, sizes) for term in taken)), total(entering)
+
+
+def _own_share(term: Expr, state: State, sizes: Mapping[str, int]) -> tuple[Expr, NDArray[np.bool_]]:
+    """What multiplies each stratum of the state in a term, and in which strata it is a factor at all."""
+    size = sizes[state.name]
+    if share := _factored(term, state, tuple(range(size))):
+        return share, np.ones(size, dtype=bool)
+    own = np.zeros(size, dtype=bool)
+    if size > 1 and state in walk([term], reads_past):
+        labels = {name: [f"{name} {k}" for k in range(sizes[name])] for name in state_names(term) if sizes[name] > 1}
+        (parts,) = scalars([term], labels)
+        own[:] = [bool(_factored(element_at(parts, k), State(e), (0,))) for k, e in enumerate(labels[state.name])]
+    share = _factored(term, state, tuple(np.where(own, range(size), _UNUSED).tolist())) if own.any() else None
+    return share or ZERO, own & bool(share)
 
 
 def per_head(amount: Expr, state: State, sizes: Mapping[str, int], strata: Sequence[int] | None = None) -> Expr:
