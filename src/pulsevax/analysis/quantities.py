@@ -77,7 +77,7 @@ class Rows:
             value = total(definition.expand_all([Named(part) for part in parts]))
         elif strata:
             value = pooled(picked(value, chosen, definition.sizes), [0] * len(chosen), 1)
-        return np.zeros(len(self.t)) + _values_with_past(self, definition, value, self.rtol)
+        return np.asarray(np.zeros(len(self.t)) + _values_with_past(self, definition, value, self.rtol))
 
     def _present(self, value: Expr, size: int) -> Floats:
         """The values of an expression that reads no history, with a row for each of its `size` strata."""

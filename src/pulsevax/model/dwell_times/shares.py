@@ -50,7 +50,7 @@ def _opened(term: Expr) -> tuple[list[Expr], list[Expr]]:
 def _numbers(root: Expr) -> NDArray[np.float64] | None:
     """The elements of an expression of literal numbers alone, or None if it is not one."""
     formulas = Formulas([root])
-    return None if formulas.leaves else np.ravel(formulas({}.__getitem__)[0])
+    return None if formulas.leaves else np.ravel(formulas(dict[Expr, float]().__getitem__)[0])
 
 
 def _only(chosen: NDArray[np.bool_], amount: Expr) -> Expr:
