@@ -184,3 +184,12 @@ def test_stiff_strata_with_a_stay(stay):
     for name, column in limit.states.items():
         np.testing.assert_allclose(run[name], column, rtol=1e-6)
     assert run.steps < 10_000
+
+
+def test_a_large_run_makes_room_for_its_steps_and_its_past_as_it_goes():
+    text = "index a = 1..{}\nstate x[a] = 1\nx[i]' = -x[i](t - 1) + sin(9*t)"
+    large, small = (Run(*prepared(pv.parse(text.format(n))), 3, 1e-9, every_step=True) for n in (3000, 1))
+    room = len(large.output)
+    assert room < 100 < len(large.finish().rows)
+    assert large.state == pytest.approx(small.finish().state[0], rel=1e-7)
+    assert (np.diff(large.rows[:, 0]) > 0).all()
