@@ -9,8 +9,6 @@ from pulsevax.numerics.arrays import Floats
 MOST_STEPS = 20  # the secant method converges in a few steps or not at all
 FIRST_STEP = 0.01  # relative; long enough for the change in a rough function to exceed its noise
 SHIFT_ACCURACY = 1e-3  # three digits of a shift are enough for the ends of an interval
-# The slope is wrong by about twice the share of the shift by which a step misses, so a step this short gives those.
-LAST_STEP = 0.01
 
 
 class RootTracker:
@@ -50,7 +48,7 @@ class RootTracker:
                 slope = np.where(close | np.isnan(before), slope, (value - earlier) / (x - before))
                 new = x - value / slope
                 step, inside = np.abs(new - x), (lo <= new) & (new <= hi)
-                settled = step <= LAST_STEP * np.abs(new - root) + 1e-9 * abs(root)
+                settled = step <= SHIFT_ACCURACY * np.abs(new - root) + 1e-9 * abs(root)
                 # Short steps that no longer shrink have reached the noise.
                 done = inside & (settled | (close & (last / 2 <= step) & (step < abs(self._probe))))
                 edge = np.where(new < lo, lo, hi)

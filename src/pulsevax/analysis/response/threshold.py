@@ -29,7 +29,7 @@ from pulsevax.numerics.graphs import reachable
 GOAL = 1e-7  # for the error of an elasticity
 # A difference magnifies errors, so the polynomials are finer than for R0 itself. Long runs are many, and so shorter.
 FINE = replace(CAREFUL, degree=14, tolerance=1e-8, steps=2e4, rtol=1e-7)
-LANES_RTOL = 1e-8  # runs side by side can afford to be ten times finer than those
+LANES_RTOL = FINE.tolerance / 10  # as for the runs of a single model at that effort
 
 
 class _Unlocked(Exception):
