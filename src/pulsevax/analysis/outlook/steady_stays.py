@@ -30,12 +30,11 @@ class SteadyStay:
         alike: dict[Sojourn, list[list[int]]] = {}
         for group in strong_components(neighbours):
             place = {stratum: k for k, stratum in enumerate(group)}
-            moves = [((place[a], place[b]), Number(rate)) for a in group for b, rate in leaving[a]]
-            pairs, speeds = (tuple(move[k] for move in moves) for k in (0, 1))
+            pairs = tuple((place[a], place[b]) for a in group for b, _ in leaving[a])
+            speeds = tuple(Number(rate) for a in group for _, rate in leaving[a])
             own = tuple(Number(losses[k]) for k in group)
-            alike.setdefault(Sojourn(sojourn.duration, ZERO, (ZERO,) * len(group), own, pairs, speeds), []).append(
-                group
-            )
+            part = Sojourn(sojourn.duration, ZERO, (ZERO,) * len(group), own, pairs, speeds)
+            alike.setdefault(part, []).append(group)
         self._groups = [(StayKernel(part, values), groups) for part, groups in alike.items()]
         self._hazards, self._matrix = np.full(size, np.nan), np.zeros((size, size))
 
