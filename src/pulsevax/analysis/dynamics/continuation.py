@@ -206,7 +206,7 @@ class ContinuationPoint(BranchPoint):
 
     def crossing(self) -> "ContinuationPoint | None":
         direction = switching.crossing(self.solution)
-        return direction and ContinuationPoint.at(self.family, self.solution, direction).ahead(FIRST_STEP)
+        return ContinuationPoint.at(self.family, self.solution, direction).ahead(FIRST_STEP) if direction else None
 
     def doubled(self) -> "ContinuationPoint | None":
         return ContinuationPoint.at(self.family, *switching.doubled(self.solution)).leaving()

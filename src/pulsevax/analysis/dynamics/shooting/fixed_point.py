@@ -282,7 +282,7 @@ def fixed_point(
     normal = _along_parameter(guess) if normal is None else normal
     fresh = equations.is_cheap
     derivatives = None if fresh or not near else near.derivatives
-    linear = derivatives and derivatives.linear
+    linear = derivatives.linear if derivatives else None
     tolerance = accuracy.tolerance / (1 if fresh else 10)
     point, shortest, renewals = guess, math.inf, 0
     history: list[tuple[Floats, Floats]] = []

@@ -59,7 +59,7 @@ def _invertible(healing: Floats) -> Floats:
     return np.asarray(left * np.where(lengths < FORGOTTEN, 1, lengths)[..., None, :] @ right)
 
 
-def _eigenpairs(matrix: Floats) -> Modes:
+def _eigenpairs(matrix: NDArray[Any]) -> Modes:
     values, vectors = np.linalg.eig(matrix)
     order = np.lexsort((-values.imag, -np.abs(values)))
     return values[order].astype(complex), vectors.T[order]

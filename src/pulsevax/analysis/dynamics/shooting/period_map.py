@@ -92,7 +92,7 @@ class PeriodMap:
         if len(set(self.schedules)) == 1:
             self.schedule = lambda _: self.schedules[0]
         hidden = self.system.with_role(*(role for role in Role if role is not Role.DECLARED))
-        unread = {start_of(self.system.labels[i]): 0.0 for i in self.system.places(hidden)}
+        unread: dict[Expr, float] = {start_of(self.system.labels[i]): 0.0 for i in self.system.places(hidden)}
         self._fixed = FixedValues({**unread, **reduced.values})
         self._starts = list(map(start_of, self.system.labels))
 

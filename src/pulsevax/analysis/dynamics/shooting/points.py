@@ -152,7 +152,7 @@ class ShootingPoint(BranchPoint):
         guess = self.cycle.point + share * (other.cycle.point - self.cycle.point)
         found = fixed_point(self.cycle.equations, guess, near=(self if share < 0.5 else other).cycle)
         with suppress(np.linalg.LinAlgError):
-            return found and summary_of(self.sampler, found).outline
+            return summary_of(self.sampler, found).outline if found else None
         return None
 
     def departure(self, multiple: int) -> Floats:
