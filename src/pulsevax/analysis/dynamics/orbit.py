@@ -1,5 +1,6 @@
 """The attractor of a model: an equilibrium, a periodic orbit, or something that never repeats."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -31,6 +32,7 @@ SPECTRUM_TOLERANCE = 1e-8  # of the mesh that resolves the perturbations
 LONGEST_SEARCH = 640  # periods of the longest run from which shooting starts
 MOST_MULTIPLIERS, LEADING_MULTIPLIERS = 200, 6  # with more states than the first, shooting finds only the leading ones
 PLAIN_CHAOS = 3  # errors, by which its Lyapunov exponent must then be positive
+SCATTERED = 0.03  # relative; two estimates of a multiplier that differ by more cannot both be sound
 SHOWN_PERIODS = 200  # of the run that describes such an attractor
 LONG_RUN_CYCLES = 2000  # of the longest period, where the periods have no common multiple
 LONG_RUN_RTOL = 1e-8  # of the run that describes an attractor that does not repeat
@@ -156,9 +158,19 @@ def _shot(rough: FixedPoint) -> Orbit:
         minimum=reduced.numbers(lowest),
         mean=reduced.numbers(mean),
         maximum=reduced.numbers(highest),
-        warnings=(*reduced.warnings(), *_negative(reduced, lowest, highest)),
+        warnings=(*reduced.warnings(), *_negative(reduced, lowest, highest), *_scattered(cycle, stability)),
         _path=partial(tuple, (times, reduced.named(states))),  # type: ignore[arg-type]
     )
+
+
+def _scattered(cycle: FixedPoint, stability: Spectrum) -> Iterator[str]:
+    """Yield a warning if a rough estimate of the leading multiplier plainly differs from the precise one."""
+    rough, precise = (math.exp(found.slowest * found.period) for found in (cycle.spectrum, stability))
+    if abs(rough - precise) > SCATTERED * precise:
+        yield (
+            f"the largest multiplier comes out as {precise:.3g} in size, but as {rough:.3g} with less accuracy, "
+            "so it is uncertain; a chain of ages gives a cluster of multipliers, which any error spreads outwards"
+        )
 
 
 def _stability(reduced: ReducedSystem, solution: Solution) -> Spectrum:

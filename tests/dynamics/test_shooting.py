@@ -1,0 +1,133 @@
+"""Shooting against collocation, against long runs, and against models whose answer is that of a simpler one."""
+
+import math
+
+import numpy as np
+import pytest
+
+import pulsevax as pv
+from pulsevax.analysis.dynamics.bifurcate import BranchTracer
+from pulsevax.analysis.dynamics.orbit import by_collocation
+from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
+from pulsevax.analysis.dynamics.seeds import CollocationBranches
+from pulsevax.analysis.dynamics.select import period_map_for_branches, period_map_for_orbit
+from pulsevax.analysis.dynamics.shooting.linearisation import KrylovLinearisation
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+SEIR = """\
+parameter N = 1e7, mu = 0.03, sigma = 365/8, gamma = 365/7, beta = 780, p = 0.745
+state S = 0.065*N, E = 3e-4*N, I = 3e-4*N, R = N - S - E - I
+infected E, I
+-> S: mu*N
+S -> E: beta*S*I/N
+E -> I: sigma*E
+I -> R: gamma*I
+S, E, I, R ->: mu per capita
+pulse campaign every 3:
+    S -> R: p*S
+"""
+FIXED_STAY = SEIR.replace("E -> I: sigma*E", "E -> I after 1/sigma")
+# Groups that mix at random, and so add up to the model above.
+GROUPS = """\
+index group = 1..10
+parameter N = 1e7, mu = 0.03, sigma = 365/8, gamma = 365/7, beta = 780, p = 0.745
+parameter size[g in group] = N*g/55
+state S[g in group] = 0.065*size[g], E[g in group] = 3e-4*size[g], I[g in group] = 3e-4*size[g]
+state R[g in group] = size[g] - S[g] - E[g] - I[g]
+infected E, I
+-> S[g]: mu*size[g]
+S[g] -> E[g]: beta*S[g]*sum(I)/N
+E -> I: sigma per capita
+I -> R: gamma per capita
+S, E, I, R ->: mu per capita
+pulse campaign every 3:
+    S[g] -> R[g]: p*S[g]
+"""
+SCHOOL_TERMS = """\
+parameter mu = 0.02, beta = 1000, amp = 0.25
+state S = 0.06, E = 1e-3, I = 1e-3
+infected E, I
+period 1
+day = 365*mod(t, 1)
+school = (7 <= day < 100) or (115 <= day < 199) or (252 <= day < 300) or (308 <= day < 356)
+term = if(school, 1 + amp, 1 - amp)
+S' = mu - mu*S - beta*term*S*I
+E' = beta*term*S*I - (365/8 + mu)*E
+I' = 365/8*E - (365/5 + mu)*I
+"""
+RANGE = (0.7345, 0.77)  # of p: it holds the threshold and the first period doubling
+
+
+def points(result):
+    return [(point.kind, point.value) for point in result.points]
+
+
+def near(result, error):
+    return [(kind, pytest.approx(value, abs=error)) for kind, value in points(result)]
+
+
+@pytest.fixture(scope="module")
+def collocated():
+    reduced = ReducedSystem(pv.parse(SEIR), "p")
+    return BranchTracer(reduced, "p", CollocationBranches(reduced, "p", *RANGE)).result()
+
+
+@pytest.mark.parametrize("text", [SEIR, GROUPS], ids=["dense", "in a subspace"])
+def test_shooting_finds_the_bifurcations_that_collocation_does(text, collocated):
+    assert period_map_for_branches(ReducedSystem(pv.parse(text), "p", loops=True), "p", *RANGE)
+    result = pv.bifurcate(pv.parse(text), "p", between=RANGE)
+    assert [kind for kind, _ in points(collocated)] == ["period doubling", "transcritical"]
+    first = [(p.kind, p.value) for p in result.points if result.branches[p.branch].multiple == 1]
+    assert first == near(collocated, 1e-7)
+
+
+def test_an_orbit_of_many_strata_adds_up_to_that_of_one():
+    parts, whole = pv.orbit(pv.parse(GROUPS)), pv.orbit(pv.parse(SEIR))
+    assert parts.period == whole.period == 3
+    for statistic in ("state", "minimum", "mean", "maximum"):
+        for name, value in getattr(whole, statistic).items():
+            assert getattr(parts, statistic)[f"{name}[4]"] == pytest.approx(value * 4 / 55, rel=1e-8)
+    assert len(parts.multipliers) == 40
+    assert all(min(abs(value - other) for other in parts.multipliers) < 1e-7 for value in whole.multipliers)
+    assert parts.to_pandas()["S[4]"].loc[0].tolist() == pytest.approx(parts.state["S[4]"] * np.array([1, 0.255]))
+
+
+def test_a_short_stay_is_forgotten_as_collocation_confirms():
+    model = pv.parse(FIXED_STAY).with_values(p=0.735)
+    assert period_map_for_orbit(ReducedSystem(model)).healing
+    shot, collocated = pv.orbit(model), by_collocation(ReducedSystem(model))
+    assert shot.state == pytest.approx(collocated.state, rel=1e-7)
+    assert shot.minimum == pytest.approx(collocated.minimum, rel=1e-7)
+    assert shot.multipliers[:3] == pytest.approx(collocated.multipliers[:3], abs=1e-5)
+
+
+def test_the_three_year_cycle_of_measles_is_on_the_diagram():
+    model = pv.parse(SCHOOL_TERMS)
+    cycle = pv.orbit(model.with_values(S=0.08, E=1e-6, I=1e-6))
+    assert cycle.period == 3
+    result = pv.bifurcate(model, "amp", between=(0.2, 0.3))
+    peaks = [
+        np.interp(0.25, branch.values[k : k + 2][order], branch.maximum["I"][k : k + 2][order])
+        for branch in result.branches
+        for k in np.flatnonzero(branch.stable[1:] & (np.diff(np.sign(branch.values - 0.25)) != 0))
+        for order in [np.argsort(branch.values[k : k + 2])]
+        if branch.multiple == 3
+    ]
+    assert pytest.approx(cycle.maximum["I"], rel=1e-2) in peaks
+
+
+def test_a_growing_population_has_the_orbit_of_its_shares():
+    growing = SEIR.replace("-> S: mu*N", "P = S + E + I + R\n-> S: 0.03*P").replace("I/N", "I/P")
+    found, shares = pv.orbit(pv.parse(growing).with_values(mu=0.01)), pv.orbit(pv.parse(SEIR))
+    assert found.state == pytest.approx(shares.state, rel=1e-8)
+    assert any("shares" in warning for warning in found.warnings)
+
+
+def test_a_subspace_corrects_a_guide_that_is_out_of_date():
+    size = 60
+    frame = np.eye(size) + np.cos(np.outer(np.arange(size), np.arange(size) ** 1.5)) / (2 * math.sqrt(size))
+    earlier = None
+    for leading in (-0.8, -1.3):
+        matrix = frame @ np.diag([leading, 0.9, *np.linspace(0, 0.3, size - 2)]) @ np.linalg.inv(frame)
+        earlier = KrylovLinearisation(lambda rows, matrix=matrix: (rows, rows @ matrix.T), size, False, earlier)
+        assert sorted(earlier.modes(1e-8, leading=2)[0].real) == pytest.approx([leading, 0.9], abs=1e-6)
