@@ -110,7 +110,7 @@ def _until_repeating(points: PointSet, population: frozenset[str], rtol: float) 
         moved = _distance(start, end, least)
         cycling = _distance(np.where(constant[left, None], between, previous), end, least) > rtol + moved / 10
         settled = _closing_in(moved, before[left]) < rtol
-        states[left], before[left], found[left] = end, moved, settled & ~cycling
+        states[left], before[left], found[left] = end, np.minimum(moved, 1), settled & ~cycling
         if not len(left := left[~settled & np.isfinite(moved)]):
             break
     states[np.abs(states) < VANISHED * np.maximum(size, np.abs(states).max(axis=1, keepdims=True))] = 0

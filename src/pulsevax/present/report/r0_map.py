@@ -21,6 +21,7 @@ from pulsevax.studies.evaluate import evaluate
 
 SIDE = 33  # one more than a power of two, so that each coarser grid is part of the next
 SECONDS = 1.5  # of processor time for whole grids, so that a busy machine draws the same map
+FULL_FACTOR = 2  # times as long is allowed if that gives every point of the finest grid
 BOUNDARY_FACTOR = 3  # times as long is allowed in all, for finer points along the boundary alone
 MAP_RTOL = 1e-5  # gives R0 to four digits, which is finer than the map can show
 CLEARANCE = 0.25  # of the spread of log R0 over a cell: a corner so near to 0 may have the boundary bulge past it
@@ -71,7 +72,8 @@ def compute_r0_map(model: Model, across: AxisRange, up: AxisRange, seconds: floa
         if len(R0) == SIDE:
             break
         finer, new, doubtful = _divided(R0)
-        if whole == len(R0) and spent + each * new.sum() <= seconds:
+        can_finish = spent + each * (SIDE**2 - R0.size) <= FULL_FACTOR * seconds
+        if whole == len(R0) and (can_finish or spent + each * new.sum() <= seconds):
             whole = len(finer)
         elif spent + each * (new := new & doubtful).sum() > BOUNDARY_FACTOR * seconds:
             break
