@@ -280,6 +280,24 @@ def test_strata_in_loops_have_the_elasticities_of_one_stratum():
         assert 9 * found.elasticity["size[4]"] == pytest.approx(expected.elasticity["N"], rel=1e-3)
 
 
+CLOSED = """index a = 1..9
+parameter beta = 3, g = 0.9, p = 0.4, first[a] = 0.5
+state S[i in a] = first[i], I[a] = 0.01, R[a] = 0.1
+infected I
+transmission beta
+S[i] -> I[i]: beta*S[i]*sum(I)/9
+I -> S: g per capita
+R -> S: 0.2 per capita
+pulse campaign every 2: S[i] -> R[i]: p*S[i]
+"""
+
+
+@pytest.mark.parametrize(("more", "exact"), [("", 0.5 / 0.61 / 9), ("-> S[i]: 0.1\nS, I, R ->: 0.1 per capita", 0)])
+def test_a_parameter_of_the_start_matters_only_if_the_hosts_remember_it(more, exact):
+    result = sensitivity(pv.parse(CLOSED + more))
+    assert abs(result.elasticity["first[4]"] - exact) <= result.error["first[4]"] < 1e-4
+
+
 def test_a_condition_that_cannot_be_settled_is_reported():
     model = pv.parse("parameter k = 1\nstate x = 1, z = 0\nx' = -k*x\nz' = if(exp(x)^2 > exp(2*x) + 1e-12, 1, 2)")
     (doubt,) = (w.partition(" a condition ")[2] for w in pv.simulate(model, until=2).warnings if "too near" in w)

@@ -163,16 +163,18 @@ def sensitivity_obstacle(system: System, moving: Collection[Expr], observed: Seq
             return "an estimated lag lies inside a distributed delay"
     if system.sojourns and any(isinstance(n, Lagged) and moves(n.lag) for n in walk(system.expressions)):
         return "an estimated lag moves a jump that a stay sums over"
-    angles = [n for n in walk(e for s in system.switches for e in _times(s)) if isinstance(n, Apply) and n.op == "asin"]
+    angles = [
+        n for n in walk(e for s in system.switches for e in times_of(s)) if isinstance(n, Apply) and n.op == "asin"
+    ]
     if moves(*system.clock.hidden, *angles):
         return "an estimated value moves a switch in time that has no simple formula"
     averaged = any(isinstance(node, Delayed | Dwelling) for node in walk(system.expressions))
-    if averaged and any(moves(*_times(t)) for t in (*(jump.trigger for jump in system.jumps), *system.switches)):
+    if averaged and any(moves(*times_of(t)) for t in (*(jump.trigger for jump in system.jumps), *system.switches)):
         return "an estimated value moves a jump that a distributed delay averages over"
     return ""
 
 
-def _times(trigger: Trigger) -> tuple[Expr, ...]:
+def times_of(trigger: Trigger) -> tuple[Expr, ...]:
     """The expressions that fix when a trigger fires. A condition has none."""
     return (trigger.start, trigger.period) if isinstance(trigger, Every) else getattr(trigger, "times", ())
 
@@ -180,7 +182,7 @@ def _times(trigger: Trigger) -> tuple[Expr, ...]:
 def _later(trigger: Trigger, delay: Expr) -> Trigger:
     if isinstance(trigger, Every):
         return Every(trigger.period, add(trigger.start, delay), trigger.end and add(trigger.end, delay))
-    return At(tuple(add(time, delay) for time in _times(trigger)))
+    return At(tuple(add(time, delay) for time in times_of(trigger)))
 
 
 def _events(system: System) -> Iterator[Trigger]:
@@ -198,12 +200,12 @@ def _moving_events(system: System, directions: Sequence[Seeds]) -> dict[Trigger,
     found: dict[Trigger, tuple[Expr, ...]] = {}
     listed: dict[tuple[Expr, ...], dict[Expr, None]] = {}
     for event in dict.fromkeys(_events(system)):
-        slopes = [differentiate(_times(event), seeds) for seeds in directions]
+        slopes = [differentiate(times_of(event), seeds) for seeds in directions]
         if isinstance(event, Every):
             count = div(sub(TIME, event.start), event.period)
             found[event] = tuple(add(start, mul(count, period)) for start, period in slopes)
         else:
-            for time, *speeds in zip(_times(event), *slopes, strict=True):
+            for time, *speeds in zip(times_of(event), *slopes, strict=True):
                 listed.setdefault(tuple(speeds), {})[time] = None
     found.update((At(tuple(times)), speeds) for speeds, times in listed.items())
     return {event: speeds for event, speeds in found.items() if set(speeds) != {ZERO}}

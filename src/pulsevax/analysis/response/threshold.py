@@ -6,13 +6,14 @@ collocation it is a perturbation of the eigenvalue, and otherwise all of them go
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from graphlib import TopologicalSorter
 
 import numpy as np
 
 from pulsevax.analysis.measures import Measure
+from pulsevax.analysis.schedule import GOLDEN
 from pulsevax.analysis.threshold.collocation import ROUNDING, Collocation
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings
 from pulsevax.analysis.threshold.invasion import Invasion
@@ -23,6 +24,7 @@ from pulsevax.analysis.threshold.select import threshold_width
 from pulsevax.errors import ComputationError, InputError
 from pulsevax.model.expr import Param, walk
 from pulsevax.model.model import Model, compact_of, settings_of
+from pulsevax.model.sensitivity_equations import times_of
 from pulsevax.numerics.differences import SIGNIFICANT, Reading, Slope, slope, slopes_together
 from pulsevax.numerics.graphs import reachable
 
@@ -30,6 +32,7 @@ GOAL = 1e-7  # for the error of an elasticity
 # A difference magnifies errors, so the polynomials are finer than for R0 itself. Long runs are many, and so shorter.
 FINE = replace(CAREFUL, degree=14, tolerance=1e-8, steps=2e4, rtol=1e-7)
 LANES_RTOL = FINE.tolerance / 10  # as for the runs of a single model at that effort
+IDLE_STEP = 0.003  # relative: about the first step of a difference in lanes
 
 
 class _Unlocked(Exception):
@@ -143,10 +146,8 @@ class ThresholdResponse:
         if (width := threshold_width(model, 4 * len(self.varied))) == 1:
             return {}
 
-        def solved(points: Sequence[tuple[str, float]]) -> list[Reading | None]:
-            settings = {
-                name: np.array([x if name == moved else self.varied[name] for moved, x in points]) for name in names
-            }
+        def solved_at(points: Sequence[Mapping[str, float]]) -> list[Reading | None]:
+            settings = {name: np.array([point.get(name, self.varied[name]) for point in points]) for name in names}
             found = thresholds(model, settings, [kind], width, LANES_RTOL, np.full(len(points), self.here.value))
             rows = zip(found.values[kind].tolist(), found.errors[kind].tolist(), found.methods.tolist(), strict=True)
             return [
@@ -157,21 +158,48 @@ class ThresholdResponse:
             ]
 
         def read(points: Sequence[tuple[str, float]]) -> list[Reading | InputError | None]:
-            refused = {point: error for point in points if (error := self._refusal(*point))}
+            refused = {point: error for point in points if (error := self._refusal(dict([point])))}
             allowed = [point for point in points if point not in refused]
-            found = dict(zip(allowed, solved(allowed), strict=True)) if allowed else {}
+            found = dict(zip(allowed, solved_at([dict([point]) for point in allowed]), strict=True)) if allowed else {}
             return [refused.get(point) or found[point] for point in points]
 
         # Setting all these parameters must not change what counts as a new infection.
-        (here,) = solved([(names[0], self.varied[names[0]])])
+        (here,) = solved_at([{}])
         if not here or not abs(here.value - self.here.value) <= SIGNIFICANT * (here.noise + self.here.noise):
             return {}
-        return slopes_together(read, {name: self.varied[name] for name in names}, here, GOAL)
+        idle = self._without_effect(names, here, solved_at)
+        return idle | slopes_together(read, {name: self.varied[name] for name in names if name not in idle}, here, GOAL)
 
-    def _refusal(self, name: str, x: float) -> InputError | None:
-        """Why the model does not allow this value, if it does not."""
+    def _without_effect(
+        self,
+        names: Sequence[str],
+        here: Reading,
+        solved_at: Callable[[Sequence[Mapping[str, float]]], list[Reading | None]],
+    ) -> dict[str, Slope]:
+        """Slopes of 0 for the parameters that only say how the hosts start, if the hosts forget that.
+
+        They are tried all at once, by steps in no round ratio, so that two effects do not cancel.
+        """
+        system = self._invasion.linear.system
+        times = [time for jump in system.jumps for time in times_of(jump.trigger)]
+        read = {
+            node.name for node in walk([*system.expressions, *system.conditions, *times]) if isinstance(node, Param)
+        }
+        used = reachable(read & self._uses.keys(), self._uses.__getitem__)
+        steps = {name: IDLE_STEP * (1 + k * GOLDEN % 1) * self.varied[name] for k, name in enumerate(names)}
+        if not (steps := {name: step for name, step in steps.items() if step and name not in used}):
+            return {}
+        points = [{name: self.varied[name] + side * step for name, step in steps.items()} for side in (1, -1)]
+        if any(map(self._refusal, points)):
+            return {}
+        if not all(found and abs(found.value - here.value) <= here.noise for found in solved_at(points)):
+            return {}
+        return {name: Slope(0.0, 3 * here.noise / abs(step)) for name, step in steps.items()}
+
+    def _refusal(self, values: Mapping[str, float]) -> InputError | None:
+        """Why the model does not allow these values, if it does not."""
         try:
-            self._model.with_values({name: x})
+            self._model.with_values(values)
         except InputError as error:
             return error
         return None
