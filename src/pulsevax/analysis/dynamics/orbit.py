@@ -134,13 +134,18 @@ def _regular(reduced: ReducedSystem, found: Attractor) -> Orbit:
     )
 
 
-def _shot(rough: FixedPoint) -> Orbit:
-    """Describe a stable cycle that shooting has found, after solving it again more closely."""
+def _shot(rough: FixedPoint) -> Orbit | None:
+    """Describe a stable cycle that shooting has found, after solving it again; or None, to leave it to collocation."""
     period_map, multiple = rough.equations.map, rough.equations.multiple
     accuracy = FINEST_WITH_MEMORY if period_map.remembers else FINEST
     if not (cycle := fixed_point(rough.equations, rough.point, accuracy, near=rough)):
         raise np.linalg.LinAlgError("the cycle could not be refined")
     reduced, stability = period_map.reduced, cycle.full_spectrum(MOST_MULTIPLIERS, LEADING_MULTIPLIERS)
+    doubts = list(_scattered(cycle, stability))
+    if doubts and is_affordable_in_collocation(reduced) and not period_map.remembers:
+        return (
+            None  # collocation has exact derivatives, and takes apart the states that do not all influence one another
+        )
     profile = Sampler(period_map, FINE_DEGREE, accuracy.tolerance, accuracy.rtol).profile(cycle.starts, 0, multiple)
     lowest, mean, highest = profile.statistics()
     pulses = np.array([time for time, _ in Mesh.over(reduced.schedule, FINE_DEGREE, multiple).events])
@@ -158,7 +163,7 @@ def _shot(rough: FixedPoint) -> Orbit:
         minimum=reduced.numbers(lowest),
         mean=reduced.numbers(mean),
         maximum=reduced.numbers(highest),
-        warnings=(*reduced.warnings(), *_negative(reduced, lowest, highest), *_scattered(cycle, stability)),
+        warnings=(*reduced.warnings(), *_negative(reduced, lowest, highest), *doubts),
         _path=partial(tuple, (times, reduced.named(states))),  # type: ignore[arg-type]
     )
 
