@@ -180,8 +180,10 @@ class Diagram(Generic[AnyPoint]):
     notes: list[str] = field(default_factory=list)
 
     def steps_across(self, parameter: float) -> Iterator[tuple[AnyPoint, AnyPoint]]:
-        """Yield each pair of neighbours that has this value between them."""
+        """Yield each pair of neighbours that has this value between them. A lone point is its own neighbour."""
         for points in self.branches:
+            if len(points) == 1 and abs(points[0].parameter - parameter) < 1e-12 * points[0].family.span:
+                yield points[0], points[0]
             for a, b in pairwise(points):
                 if (a.parameter - parameter) * (b.parameter - parameter) <= 0:
                     yield a, b
