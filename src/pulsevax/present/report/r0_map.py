@@ -23,7 +23,6 @@ SIDE = 33  # one more than a power of two, so that each coarser grid is part of 
 SECONDS = 1.5  # of processor time for whole grids, so that a busy machine draws the same map
 FULL_FACTOR = 2  # times as long is allowed if that gives every point of the finest grid
 BOUNDARY_FACTOR = 3  # times as long is allowed in all, for finer points along the boundary alone
-MAP_RTOL = 1e-5  # gives R0 to four digits, which is finer than the map can show
 CLEARANCE = 0.25  # of the spread of log R0 over a cell: a corner so near to 0 may have the boundary bulge past it
 LEVELS = (0.25, 0.5, 1.0, 2.0, 4.0)  # of R0, between the shades
 SHADES = ("#5fb0a5", "#93cdc3", "#cde8e2", "#fbe6d4", "#f3c19b", "#e59866")
@@ -64,7 +63,7 @@ def compute_r0_map(model: Model, across: AxisRange, up: AxisRange, seconds: floa
     while True:
         grid, began = np.s_[:: (SIDE - 1) // (len(R0) - 1), :: (SIDE - 1) // (len(R0) - 1)], time.thread_time()
         settings = {across.name: x[grid][new], up.name: y[grid][new]}
-        found = evaluate(model, settings, [measure], rtol=MAP_RTOL, width=width, guess=R0[new])
+        found = evaluate(model, settings, [measure], width=width, guess=R0[new])
         R0[new], estimated = found.values["R0"], estimated or bool(found.estimated.any())
         reason = reason or next(iter(found.reasons[1:]), "")
         if len(R0) > 3 and new.any():  # the first grid's time is mostly compiling
