@@ -4,7 +4,7 @@ import math
 
 from pulsevax.engine.staged import Int, Real
 from pulsevax.engine.stochastic.process import Process
-from pulsevax.engine.stochastic.workspace import Buffer, Workspace
+from pulsevax.engine.stochastic.workspace import LANES, Buffer, Strip, Workspace
 
 
 class Census:
@@ -18,7 +18,7 @@ class Census:
         self._workspace, self._code, self._count = workspace, workspace.code, len(process.infected)
         chosen, states = set(process.infected), len(process.names) + 1
         self._members = workspace.table(process.infected)
-        self._is_infected = workspace.table([i in chosen for i in range(states)])
+        self._is_infected = workspace.table([i in chosen for i in range(len(process.names) + LANES)])
         self.infected, self.cases, self.label_count = workspace.cell(), workspace.cell(), workspace.cell("label count")
         self._labels = workspace.cells(states, "labels")
         self._present, self._before, self._faded = (workspace.cells(self._count + 1) for _ in range(3))
@@ -33,9 +33,9 @@ class Census:
         self.recount()
         self.cases.set(self.infected.get())
 
-    def count_cases(self, source: Int, target: Int, people: Real) -> None:
+    def count_cases(self, source: Int | Strip, target: Int | Strip, people: Real) -> None:
         """Note any cases among people who move. The number infected is left to `recount`."""
-        self.cases.add((self._is_infected[target] > self._is_infected[source]).choose(people, 0))
+        self.cases.add((self._is_infected[target] > self._is_infected[source]).choose(people, 0).sum())
 
     def note_one(self, source: Int, target: Int) -> None:
         """Note that one person has moved."""

@@ -1,14 +1,15 @@
 """Moving the crowds of a leap: binomial exits from each state in turn, so that a person can pass through several."""
 
 from pulsevax.engine.interface import SAME_TIME
-from pulsevax.engine.staged import Int, Real
+from pulsevax.engine.staged import Int, Local, Real
 from pulsevax.engine.stochastic.census import Census
 from pulsevax.engine.stochastic.clocks import NOWHERE, Clocks
 from pulsevax.engine.stochastic.draws import RandomStream
 from pulsevax.engine.stochastic.forecast import Forecast, usable
+from pulsevax.engine.stochastic.lane_draws import LaneDraws
 from pulsevax.engine.stochastic.moves import Moves
 from pulsevax.engine.stochastic.rates import Propensities
-from pulsevax.engine.stochastic.workspace import Workspace
+from pulsevax.engine.stochastic.workspace import Strip, Workspace
 
 ONE_DRAW_BELOW = 0.3  # a turnover, up to which old members and newcomers share a draw; its variance is within 2%
 MOST_PASSES = 100  # over the states; at each, fewer than half of those who came round a cycle do so again
@@ -38,23 +39,24 @@ class Crowds:
     ) -> None:
         self._workspace, self._code, self._draws, self._rates = workspace, workspace.code, draws, rates
         self._moves, self._clocks, self._census, self._forecast = moves, clocks, census, forecast
-        self.starts, self.arrivals, self.averages = (workspace.cells(forecast.states + 1) for _ in range(3))
-        self._hazards, self._exits = workspace.cells(rates.count), workspace.cells(forecast.states + 1)
-        self._share_out = workspace.routine(self._write_share_out, Int, Real, inline=not clocks)
+        self._lanes, self._strips = LaneDraws(workspace, draws), forecast.strips
+        self.starts, self.arrivals, self.averages = (workspace.state_cells() for _ in range(3))
+        self._hazards, self._exits = workspace.cells(rates.count), workspace.state_cells()
+        # For each state: those who leave and have no channel yet, and the hazard of the channels that remain.
+        self._leaving, self._rest = workspace.state_cells(), workspace.state_cells()
         if clocks:
             self._thin = workspace.routine(self._write_thin, Int, Real)
         self.move = workspace.routine(self._write_move, Real, Real)
 
     def _write_move(self, began: Real, h: Real) -> None:
-        workspace, code, rates, forecast = self._workspace, self._code, self._rates, self._forecast
-        with code.count(0, forecast.states + 1) as i:
-            exits = workspace.local(0)
-            with forecast.exits(i) as j:
-                self._hazards[j] = hazard = (rates.live[j] > 0).choose(0, usable(rates.hazards[j]))
-                exits.add(hazard)
-            self._exits[i], self.averages[i] = exits.get(), 0
-        with forecast.exits(forecast.states) as j:
-            self._send(code.integer(forecast.states), j, self._draws.poisson(self._hazards[j] * h))
+        workspace, code, rates, strips = self._workspace, self._code, self._rates, self._strips
+        for i in strips.all_states():
+            self._exits[i] = self.averages[i] = 0
+        for j in strips.all_channels():
+            self._hazards[j] = hazard = (rates.live[j] > 0).choose(0, usable(rates.hazards[j]))
+            self._exits[j.via(rates.sources)] += hazard
+        for j in strips.exits(0):
+            self._send(j, self._lanes.poisson(self._hazards[j] * h))
         # Flows out of a stay act for half the leap on its first members, and for half on its last, in reverse order.
         if clocks := self._clocks:
             with code.count(0, clocks.count) as s:
@@ -62,42 +64,56 @@ class Crowds:
         passes, waiting = workspace.local(0), workspace.local(0)
         with code.loop() as loop:
             first = passes.get().equals(0)
-            with forecast.downstream() as i, code.when(first | (self.arrivals[i] > 0)):
-                self._pass_through(i, first.choose(1, 0), began, (passes.get() < MOST_PASSES).choose(h, 0))
+            with code.count(1, strips.waves) as wave:
+                self._move_wave(wave, first.choose(1, 0), began, (passes.get() < MOST_PASSES).choose(h, 0))
             if clocks:
                 with code.when(first), code.count(0, clocks.count) as s:
                     self._thin(clocks.sources[code.integer(clocks.count - 1) - s], 0.5 * h)
             passes.add(1)
             waiting.set(0)
-            with code.count(0, forecast.states) as i:
-                waiting.add(self.arrivals[i])
-            loop.leave_if(~(waiting.get() > 0) | (passes.get() > 2 * MOST_PASSES))
+            for i in strips.all_states():
+                waiting.set((self.arrivals[i] > 0).any().choose(1, waiting.get()))
+            loop.leave_if(waiting.get().equals(0) | (passes.get() > 2 * MOST_PASSES))
 
-    def _pass_through(self, i: Int, first: Real, began: Real, h: Real) -> None:
-        """Admit a state's arrivals, and draw its exits: those of its old members too, if `first` is 1."""
+    def _move_wave(self, wave: Int, first: Real, began: Real, h: Real) -> None:
+        """Move the arrivals in the states of a wave, and their old members too if `first` is 1."""
+        code, anybody = self._code, self._workspace.local(0)
+        for i in self._strips.states(wave):
+            self._leaving[i] = 0
+            with code.when(self.arrivals[i] + first > 0):
+                self._pass_through(i, first, began, h)
+                anybody.set((self._leaving[i] > 0).any().choose(1, anybody.get()))
+        with code.when(anybody.get() > 0):
+            for j in self._strips.exits(wave):
+                with code.when(self._leaving[source := j.via(self._rates.sources)] * self._hazards[j] > 0):
+                    taken = self._share_of(j)
+                    self._workspace.x[source] -= taken
+                    self._send(j, taken)
+
+    def _pass_through(self, i: Strip, first: Real, began: Real, h: Real) -> None:
+        """Admit the arrivals in some states, and draw how many leave."""
         workspace, code, x, arrivals = self._workspace, self._code, self._workspace.x, self.arrivals[i]
-        members, started, turnover = first * x[i], first * self.starts[i], workspace.local(self._exits[i] * h)
+        members, started, turnover = first * x[i], first * self.starts[i], Local(self._exits[i] * h)
         self.arrivals[i] = 0
         x[i] += arrivals
         gone = workspace.local(0)
-        if clocks := self._clocks:
+        if (clocks := self._clocks) and i.width == 1:
             with code.when((stay := self._moves.stay_of[i].real()) > NOWHERE):
-                turnover.set(0)
+                turnover.set(code.real(0))
                 gone.set(self._pass_stay(clocks, stay, arrivals, began, h))
         # Those whom exact events took count as arrivals below zero, since they too went at random times.
         z, w = turnover.get(), self._forecast.presence(turnover.get())
-        of_members, leaving = started * (1 - z * w) + (members - started) * w, workspace.local(0)
+        of_members = started * (1 - z * w) + (members - started) * w
         late = first * self._forecast.ramps[i] * w * w * (2 / 3)  # a flow that grows brings its people later
         average = of_members + arrivals * w - late
-        with code.when((z > 0) & (members + arrivals > 0)):
+        with code.when(some := (z > 0) & (members + arrivals > 0)):
             apart = ((z > ONE_DRAW_BELOW) & (members > 0)).choose(arrivals, 0)
-            together = members + arrivals - apart
-            share = z * (apart > 0).choose(of_members, average) / together
-            leaving.set(self._draws.binomial(together, share))
+            together = some.choose(members + arrivals - apart, 0)
+            self._leaving[i] = self._lanes.binomial(together, z * (apart > 0).choose(of_members, average) / together)
             with code.when(apart > 0):
-                leaving.add(self._draws.binomial(apart, z * (average - of_members) / apart))
-            self._share_out(i, leaving.get())
-        self.averages[i] += average - w * (leaving.get() - z * average + gone.get())
+                self._leaving[i] += self._lanes.binomial(apart, z * (average - of_members) / apart)
+            self._rest[i] = self._exits[i]
+        self.averages[i] += average - w * (self._leaving[i] - z * average + gone.get())
 
     def _pass_stay(self, clocks: Clocks, stay: Real, arrivals: Real, began: Real, h: Real) -> Real:
         """Start the clocks of the arrivals, and pass on all whose time is up. Returns their number."""
@@ -116,32 +132,33 @@ class Crowds:
 
     def _write_thin(self, i: Int, h: Real) -> None:
         """Let the flows out of a state with a stay act on its present members for the time h."""
-        z = self._exits[i] * h
-        self._share_out(i, self._draws.binomial(self._workspace.x[i], z * (1 - z * self._forecast.presence(z))))
+        code, moves, z = self._code, self._moves, self._exits[i] * h
+        self._leaving[i] = self._draws.binomial(self._workspace.x[i], z * (1 - z * self._forecast.presence(z)))
+        self._rest[i] = self._exits[i]
+        with self._rates.exits(i) as channel, code.when(self._leaving[i] * self._hazards[channel] > 0):
+            taken, carries = self._share_of(j := Strip(channel, 1)), moves.carries(channel)
+            with code.when((taken > 0) & carries):
+                moves.carry(i, moves.targets[channel], taken)
+                self._tally(j, taken)
+            with code.when((taken > 0) & ~carries):
+                moves.leave(i, taken)
+                self._send(j, taken)
 
-    def _write_share_out(self, i: Int, people: Real) -> None:
-        """Send people who leave a state along its channels: a multinomial draw, as a chain of binomial ones."""
-        workspace, code, moves = self._workspace, self._code, self._moves
-        left, rest = workspace.local(people), workspace.local(self._exits[i])
-        with self._forecast.exits(i) as j, code.when((left.get() > 0) & (self._hazards[j] > 0)):
-            taken = workspace.local(left.get())
-            with code.when(rest.get() - self._hazards[j] > ROUNDED_AWAY * self._exits[i]):
-                taken.set(self._draws.binomial(left.get(), self._hazards[j] / rest.get()))
-            left.add(-taken.get())
-            rest.add(-self._hazards[j])
-            with code.when(taken.get() > 0):
-                with code.when(carries := moves.carries(j)):
-                    moves.carry(i, moves.targets[j], taken.get())
-                    self._tally(i, j, taken.get())
-                with code.when(~carries):
-                    moves.leave(i, taken.get())
-                    self._send(i, j, taken.get())
+    def _share_of(self, j: Strip) -> Real:
+        """How many of those who leave take these channels: one link of a multinomial draw, as a chain of binomials."""
+        source, hazard = j.via(self._rates.sources), self._hazards[j]
+        left, rest = self._leaving[source], self._rest[source]
+        taken = Local((hazard > 0).choose(left, 0))
+        with self._code.when(shared := (taken.get() > 0) & (rest - hazard > ROUNDED_AWAY * self._exits[source])):
+            taken.set(shared.choose(self._lanes.binomial(shared.choose(left, 0), hazard / rest), taken.get()))
+        self._leaving[source], self._rest[source] = left - taken.get(), rest - hazard
+        return taken.get()
 
-    def _send(self, source: Int, j: Int, people: Real) -> None:
-        self.arrivals[self._moves.targets[j]] += people
-        self._tally(source, j, people)
+    def _send(self, j: Strip, people: Real) -> None:
+        self.arrivals[j.via(self._moves.targets)] += people
+        self._tally(j, people)
 
-    def _tally(self, source: Int, j: Int, people: Real) -> None:
-        self._census.count_cases(source, self._moves.targets[j], people)
+    def _tally(self, j: Strip, people: Real) -> None:
+        self._census.count_cases(j.via(self._rates.sources), j.via(self._moves.targets), people)
         if self._moves.has_counters:
-            self._workspace.x[self._moves.counters[j]] += people
+            self._workspace.x[j.via(self._moves.counters)] += people

@@ -86,6 +86,13 @@ class RandomStream:
         self._used[0] = (k := self._used[0]) + 1
         return self._uniforms[k]
 
+    def uniforms(self, width: int) -> Real:
+        """A vector of such numbers, no wider than a BLOCK."""
+        with self._code.when(self._used[0] > BLOCK - width):
+            self._refill()
+        self._used[0] = (k := self._used[0]) + width
+        return self._uniforms.vector(k, width)
+
     def ready_for_event(self) -> None:
         """Make `place` point at numbers that are unused."""
         with self._code.when(self.place[0].equals(BLOCK)):

@@ -19,6 +19,9 @@ BINS = 256  # of age in a table, and of leaving time in a calendar; a power of t
 # Bins in a mean stay. The half centres a fixed stay in its bin. A broad and smooth density needs fewer, and with them
 # its variance is still right within 0.6%.
 FINE, COARSE = 32.5, 12.5
+# A stay outside the infection, such as immunity, may outlast a whole epidemic. If it is also nearly fixed, so that
+# under NARROW_REST of people outstay its mean by a fifth, it repeats the course of that epidemic, and needs finer bins.
+FINEST, NARROW_REST = 160.5, 1e-3
 SMOOTH_SHAPES = (2, 4)  # of the gamma densities that count as such
 TAIL, TAIL_STEP = 80, 0.5  # ages beyond the bins are tabulated at these steps in the logarithm of survival
 # The parts of a table: the width of a bin; the mean; the last edge of a bin that everybody reaches; the survival at
@@ -60,7 +63,9 @@ class Durations:
         self.draw = workspace.routine(self._write_draw, Real)
         if leaping:
             distinct = {duration: k for k, duration in enumerate(dict.fromkeys(durations))}
-            self._tables = workspace.supplied(TABLE * len(distinct), partial(_tables, list(distinct)))
+            infected = set(process.infected)
+            brief = {stay.duration for stay in process.stays if stay.source in infected}
+            self._tables = workspace.supplied(TABLE * len(distinct), partial(_tables, list(distinct), brief))
             self._table_of = workspace.table([TABLE * distinct[duration] for duration in durations])
 
     def _write_draw(self, s: Real) -> Real:
@@ -131,18 +136,26 @@ class Durations:
         return duration.get()
 
 
-def _tables(durations: list[Expr], values: Mapping[Expr, float]) -> Floats:
-    return np.concatenate([_table(_family(d), *constants(_arguments(d), values)) for d in durations])
+def _tables(durations: list[Expr], brief: set[Expr], values: Mapping[Expr, float]) -> Floats:
+    """The tables of these stays. The `brief` ones are stages of the infection, so little changes within their bins."""
+    tables = []
+    for duration in durations:
+        family, (a, b) = _family(duration), constants(_arguments(duration), values)
+        smooth = family == "gamma" and SMOOTH_SHAPES[0] <= a <= SMOOTH_SHAPES[1]
+        table = _table(family, a, b, COARSE if smooth else FINE)
+        narrow = table[SURVIVAL + round(1.2 * FINE)] < NARROW_REST and not smooth
+        tables.append(_table(family, a, b, FINEST) if narrow and duration not in brief else table)
+    return np.concatenate(tables)
 
 
-def _table(family: str, a: float, b: float) -> Floats:
-    """The table of a stay with these arguments."""
+def _table(family: str, a: float, b: float, bins: float) -> Floats:
+    """The table of a stay with these arguments, and so many bins in its mean."""
     mean = {"gamma": b, "uniform": (a + b) / 2}.get(family, a)
     if family not in ("fixed", "uniform"):
         from scipy import special
 
         mean = b * special.gamma(1 + 1 / a) if family == "weibull" else mean
-    width = mean / (COARSE if family == "gamma" and SMOOTH_SHAPES[0] <= a <= SMOOTH_SHAPES[1] else FINE)
+    width = mean / bins
     ages, rarer, tail = np.arange(BINS) * width, np.exp(-TAIL_STEP * np.arange(TAIL)), np.zeros(TAIL)
     with np.errstate(all="ignore"):
         if family == "gamma":

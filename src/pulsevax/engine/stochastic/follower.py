@@ -5,9 +5,8 @@ from itertools import accumulate
 
 from pulsevax.engine.staged import Int, Real
 from pulsevax.engine.stochastic.graph import FormulaGraph
+from pulsevax.engine.stochastic.matrix import CANCELLED
 from pulsevax.engine.stochastic.workspace import Buffer, Workspace
-
-CANCELLED = 1e-9  # of a change in a sum: if less than this is left after it, that is rounding, and the sum is 0
 
 
 class Follower:
@@ -68,10 +67,10 @@ class Follower:
             self.note(row + self._states)
 
     def _sums_changed(self, row: Int, total: Real, change: Real) -> None:
-        known = self._passed_on.vector(row) if total.width > 1 else self._passed_on[row]
-        with self._code.when(abs(total - known) > self._slack * abs(known)):
-            for lane in range(total.width):
-                self._look_at_sum(row + lane, change.lane(lane))
+        known = self._passed_on.vector(row, total.width)
+        moved = abs(total - known) > self._slack * abs(known)
+        with self._code.when(moved), self._code.count(0, total.width) as lane, self._code.when(moved.lane(lane)):
+            self._look_at_sum(row + lane, change.lane(lane))
 
     def settle(self) -> Real:
         graph, code, check = self._graph, self._code, self._workspace.local(0)

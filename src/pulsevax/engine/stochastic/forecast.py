@@ -1,20 +1,18 @@
 """The forecast of a leap: which states are small, how the others move, and whether the leap is too long."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import accumulate
+from itertools import accumulate, chain
 
 from pulsevax.engine.functions import containing, exp, polynomial
-from pulsevax.engine.staged import Int, Real
+from pulsevax.engine.staged import Int, Local, Real
 from pulsevax.engine.stochastic.clocks import NOWHERE, Clocks
 from pulsevax.engine.stochastic.durations import MEAN
 from pulsevax.engine.stochastic.moves import Moves
-from pulsevax.engine.stochastic.process import Channel, ClockedStay, Process
+from pulsevax.engine.stochastic.process import Process
 from pulsevax.engine.stochastic.rates import Propensities
-from pulsevax.engine.stochastic.workspace import Scalar, Workspace
+from pulsevax.engine.stochastic.strips import Strips
+from pulsevax.engine.stochastic.workspace import LANES, Extreme, Scalar, Strip, Workspace
 from pulsevax.model.expr import Apply, Expr, State, walk
-from pulsevax.numerics.graphs import strong_components
 
 # A state is small with fewer people than its equal part of SMALL_IN_ALL, held between the two SMALL_COUNTS. So a model
 # with many strata has about as many exact events in all as one with few.
@@ -66,24 +64,6 @@ def _companions(process: Process) -> list[list[int]]:
     return [sorted(shared.get(i, set()) - {i}) for i in range(len(number))]
 
 
-def _downstream(process: Process) -> list[int]:
-    """The states in the order in which people pass through them, as far as cycles allow.
-
-    Those that are equally far downstream keep their own order, so that a pass over them reads memory in sequence.
-    """
-    onward: dict[int, list[int]] = {i: [] for i in range(len(process.names))}
-    moves: list[Channel | ClockedStay] = [*process.channels, *process.stays]
-    for move in moves:
-        onward.get(move.source, []).append(move.target)
-    depth = dict.fromkeys(onward, 0)
-    for component in reversed(strong_components(onward)):
-        level = max(depth[i] for i in component)
-        for target in (target for i in component for target in onward[i] if target in depth):
-            depth[target] = max(depth[target], level + 1)
-        depth.update(dict.fromkeys(component, level))
-    return sorted(depth, key=depth.__getitem__)
-
-
 class Forecast:
     """Writes the code that follows the expected numbers through a leap, at the hazards of its start.
 
@@ -104,12 +84,9 @@ class Forecast:
             clocks,
         )
         self.states, self.small = states, _ = len(process.names), small_count(process)
-        order = _downstream(process)
-        rank = {state: k for k, state in enumerate(order)}
-        self._order, self._watched = workspace.table(order), workspace.table(_watched(process))
+        self.strips, self._watched = Strips(workspace, process), workspace.table(_watched(process))
         self._drives = workspace.table(process.drivers)
-        backward = [rank.get(c.target, states) <= rank.get(c.source, -1) for c in process.channels]
-        self._backward = workspace.table(backward) if any(backward) else None
+        self._backward = workspace.table(self.strips.backward) if any(self.strips.backward) else None
         delicate = _able_to_overshoot(process.hazards)
         self._delicate, self._delicate_count = workspace.table(delicate), len(delicate)
         touching: list[list[int]] = [[] for _ in range(states + 1)]
@@ -122,22 +99,11 @@ class Forecast:
         self._companions = workspace.table([other for own in companions for other in own])
         self._first_companions = workspace.table(list(accumulate(map(len, companions), initial=0)))
         self._first = workspace.cells(rates.count)  # the hazards at the start
-        self.gains, self.losses, self.leapt, self.exact, self.shifts = (workspace.cells(states + 1) for _ in range(5))
-        self._exits, self._averages, self._weights, self.ramps = (workspace.cells(states + 1) for _ in range(4))
+        self.gains, self.losses, self.leapt, self.exact, self.shifts = (workspace.state_cells() for _ in range(5))
+        self._exits, self._averages, self._weights, self.ramps = (workspace.state_cells() for _ in range(4))
+        self._thin = workspace.state_cells()  # 1 for a state that is neither exact nor large, whose exits must be leapt
         self.predict, self.drift = (workspace.routine(body, Real) for body in (self._write_predict, self._write_drift))
         self.classify = workspace.routine(self._write_classify, Real)
-
-    @contextmanager
-    def downstream(self) -> Iterator[Int]:
-        """Code that runs for each state, after those that feed it, except round a cycle."""
-        with self._code.count(0, self.states) as k:
-            yield self._order[k]
-
-    @contextmanager
-    def exits(self, state: Int | int) -> Iterator[Int]:
-        """Code that runs for each channel out of a state."""
-        with self._code.count(self._rates.first_exits[state], self._rates.first_exits[state + 1]) as j:
-            yield j
 
     def presence(self, turnover: Real) -> Real:
         """The share of a leap for which somebody who arrives at a random time in it is present, on average.
@@ -145,61 +111,64 @@ class Forecast:
         `turnover` is z, the hazard of leaving times the length of the leap. If this returns w, such a person leaves
         with probability z w; one who was there from the start is present for the share 1 - z w.
         """
-        share = self._workspace.local(polynomial(turnover, [(-1) ** k / math.factorial(k + 2) for k in range(8)]))
-        with self._code.when(turnover > SERIES_BELOW):
-            share.set((1 - (1 - exp(-turnover)) / turnover) / turnover)
+        share = Local(polynomial(turnover, [(-1) ** k / math.factorial(k + 2) for k in range(8)]))
+        with self._code.when(fast := turnover > SERIES_BELOW):
+            share.set(fast.choose((1 - (1 - exp(-turnover)) / turnover) / turnover, share.get()))
         return share.get()
 
     def begin(self) -> None:
         """Take and check the hazards at the start, which the rates have just evaluated."""
-        workspace, code, rates = self._workspace, self._code, self._rates
-        total, lowest = workspace.local(0), workspace.local(0)
-        with code.count(0, self.states + 1) as i:
-            exits = workspace.local(0)
-            with self.exits(i) as j:
-                total.add(rate := rates.rate(j, rates.counts[i]))
-                lowest.set(rate.min(lowest.get()))
-                self._first[j] = hazard = usable(rates.hazards[j])
-                exits.add(hazard)
-            self._exits[i] = exits.get()
-        rates.check(total.get(), lowest.get())
-
-    def _send(self, source: Int | int, time: Real, thin: Real | float) -> None:
-        """Book the exits of those who spend this `time` in a state. `thin` is 1 if they cannot be exact events."""
-        with self.exits(source) as j:
-            people, target = self._first[j] * time, self._moves.targets[j]
-            self.gains[target] += people
-            self.leapt[target] += thin * people
-            if self._moves.has_counters:
-                self.gains[self._moves.counters[j]] += people
+        code, rates = self._code, self._rates
+        total, deficit = Local(code.constant(Real, 0, LANES)), Extreme(code)
+        for i in self.strips.all_states():
+            self._exits[i] = 0
+        for j in self.strips.all_channels():
+            rate = rates.rate(j, rates.counts[source := j.via(rates.sources)])
+            total.set(total.get() + rate * (j.width / LANES))
+            deficit.see(-rate)
+            self._first[j] = hazard = usable(rates.hazards[j])
+            self._exits[source] += hazard
+        rates.check(total.get().sum(), -deficit.get())
 
     def _write_predict(self, h: Real) -> Real:
-        workspace, code, x = self._workspace, self._code, self._workspace.x
+        workspace, moves = self._workspace, self._moves
         excess = workspace.local(0)
-        with code.count(0, self.states + 1) as i:
+        for i in chain(self.strips.all_states(), [workspace.outside]):
             self.gains[i] = self.leapt[i] = self.ramps[i] = 0
-        self._averages[self.states] = 1
-        self._send(self.states, h, 0)
-        with self.downstream() as i:
-            z, arrivals = self._exits[i] * h, self.gains[i]
-            self._weights[i] = w = self.presence(z)
-            exact = self._watched.holds(i) & (x[i] + arrivals < self.small) & self.leapt[i].equals(0)
-            due, turnover = workspace.local(0), workspace.local(z)
-            if clocks := self._clocks:
-                with code.when((stay := self._moves.stay_of[i].real()) > NOWHERE), code.when(clocks.width(stay) > 0):
-                    turnover.add(passing := h / clocks.durations.entry(stay, MEAN))
-                    with code.when(~exact):
-                        due.set(self._due(clocks, stay, h, excess))
-                        excess.set((passing / TURNOVER).max(z / EARLY_TURNOVER).max(excess.get()))
-            with code.when(self._drives.holds(i) & (x[i] + arrivals > 0)):
-                own = turnover.get() / exact.choose(SMALL_TURNOVER, TURNOVER)
-                with code.when(own > excess.get()):
-                    excess.set((x[i] + arrivals * w < DILUTED * self._company(i)).choose(excess.get(), own))
-            self._averages[i] = average = (x[i] * (1 - z * w) + (arrivals - due.get()) * w).max(0)
-            self.exact[i], self.losses[i] = exact.choose(1, 0), z * average + due.get()
-            self._send(i, h * average, (~exact & (x[i] < self.small)).choose(1, 0))
-            self.shifts[i] = average - x[i] - w * arrivals  # round a cycle, more may yet arrive
+        self._averages[workspace.outside] = 1
+        with self._code.count(0, self.strips.waves) as wave:
+            for i in self.strips.states(wave):
+                self._follow(i, h, excess)
+            for j in self.strips.exits(wave):
+                source, target = j.via(self._rates.sources), j.via(moves.targets)
+                people = self._first[j] * (h * self._averages[source])
+                self.gains[target] += people
+                self.leapt[target] += self._thin[source] * people
+                if moves.has_counters:
+                    self.gains[j.via(moves.counters)] += people
         return excess.get()
+
+    def _follow(self, i: Strip, h: Real, excess: Scalar) -> None:
+        """Forecast some states whose gains are known, and raise `excess` if they turn over too fast."""
+        code, x, z, arrivals = self._code, self._workspace.x[i], self._exits[i] * h, self.gains[i]
+        self._weights[i] = w = self.presence(z)
+        exact = self._watched.holds(i) & (x + arrivals < self.small) & self.leapt[i].equals(0)
+        due, turnover = self._workspace.local(0), Local(z)
+        if (clocks := self._clocks) and i.width == 1:
+            with code.when((stay := self._moves.stay_of[i].real()) > NOWHERE), code.when(clocks.width(stay) > 0):
+                turnover.set(z + (passing := h / clocks.durations.entry(stay, MEAN)))
+                with code.when(~exact):
+                    due.set(self._due(clocks, stay, h, excess))
+                    excess.set((passing / TURNOVER).max(z / EARLY_TURNOVER).max(excess.get()))
+        driving = self._drives.holds(i) & (x + arrivals > 0)
+        own = driving.choose(turnover.get() * exact.choose(1 / SMALL_TURNOVER, 1 / TURNOVER), 0)
+        with code.when(own > excess.get()), code.count(0, i.width) as lane, code.when(own.lane(lane) > excess.get()):
+            diluted = (x + arrivals * w).lane(lane) < DILUTED * self._company(i.first + lane)
+            excess.set(diluted.choose(excess.get(), own.lane(lane)))
+        self._averages[i] = average = (x * (1 - z * w) + (arrivals - due.get()) * w).max(0)
+        self.exact[i], self.losses[i] = exact.choose(1, 0), z * average + due.get()
+        self._thin[i] = (~exact & (x < self.small)).choose(1, 0)
+        self.shifts[i] = average - x - w * arrivals  # round a cycle, more may yet arrive
 
     def _company(self, i: Int) -> Real:
         """The count of the states that hazards always add to state i before they use it."""
@@ -233,9 +202,9 @@ class Forecast:
                 quiet = self.gains[end] + self.losses[end] < MOST_FORCED
                 self.exact[end] = (few & quiet).choose(1, self.exact[end])
         self.exact[self.states] = 0
-        with code.count(0, self.states + 1) as i:
-            self.shifts[i] += self._weights[i] * self.gains[i]
-            self.leapt[i] = self.gains[i] + self.losses[i]
+        for strip in self.strips.all_states():
+            self.shifts[strip] += self._weights[strip] * self.gains[strip]
+            self.leapt[strip] = self.gains[strip] + self.losses[strip]
         rates.clear_live()
         with code.count(0, self.states) as i, code.when(self.exact[i] > 0):
             first, last = self._first_touching[i], self._first_touching[i + 1]
@@ -250,24 +219,23 @@ class Forecast:
                         self.leapt[end] -= people
 
     def _write_drift(self, h: Real) -> Real:
-        workspace, code, rates = self._workspace, self._code, self._rates
-        worst = workspace.local(0)  # the square of the excess
-        with code.count(0, self.states + 1) as i:
-            before, after = i.equals(self.states).choose(1, workspace.x[i]), rates.counts[i]
+        code, rates = self._code, self._rates
+        worst = Extreme(code)  # the square of the excess
+        for j in self.strips.all_channels():
+            i, leapt = j.via(rates.sources), rates.live[j].equals(0)
+            before, after = i.first.equals(self.states).choose(1, self._workspace.x[i]), rates.counts[i]
             # A fast state forgets its first count within the leap, so a change in that count moves few people.
             memory = 2 * self._weights[i] * (after - before)
-            with self.exits(i) as j:
-                first, hazard = self._first[j], (after > 0).choose(rates.hazards[j], self._first[j])
-                steeper, fuller = h * (hazard - first) * after, h * first * memory
-                events, change = h * after * first.max(hazard), abs(steeper + fuller)
-                with code.when(rates.live[j].equals(0)):
-                    self.ramps[i] -= steeper
-                    self.ramps[self._moves.targets[j]] += steeper + fuller
-                with code.when(~(change <= 0.5 * (DRIFT * events + 0.25))):
-                    worst.set(_squared_excess(change, events).min(1e4).max(worst.get()))
-                if self._backward:
-                    with code.when(self._backward.holds(j) & rates.live[j].equals(0) & (after > 0)):
-                        worst.set((h * first * h * first / TURNOVER**2).max(worst.get()))
+            first, hazard = self._first[j], (after > 0).choose(rates.hazards[j], self._first[j])
+            steeper, fuller = h * (hazard - first) * after, h * first * memory
+            events, change = h * after * first.max(hazard), abs(steeper + fuller)
+            self.ramps[i] -= leapt.choose(steeper, 0)
+            self.ramps[j.via(self._moves.targets)] += leapt.choose(steeper + fuller, 0)
+            with code.when(marked := ~(change <= 0.5 * (DRIFT * events + 0.25))):
+                worst.see(marked.choose(_squared_excess(change, events).min(1e4), 0))
+            if self._backward:
+                cycling = self._backward.holds(j) & leapt & (after > 0)
+                worst.see(cycling.choose(h * first * h * first * TURNOVER**-2, 0))
         return worst.get().intrinsic("sqrt")
 
 

@@ -22,7 +22,7 @@ from pulsevax.engine.stochastic.moves import LARGEST, Moves
 from pulsevax.engine.stochastic.process import Process
 from pulsevax.engine.stochastic.rates import Propensities
 from pulsevax.engine.stochastic.window import SHORTEST
-from pulsevax.engine.stochastic.workspace import StochasticStatus, Workspace
+from pulsevax.engine.stochastic.workspace import Extreme, StochasticStatus, Workspace
 from pulsevax.model.expr import state_names
 
 SAFETY, GROWTH, SHRINKAGE = 0.9, 2, 0.01  # a leap aims at this share of the limit, and changes by at most these factors
@@ -133,7 +133,7 @@ class TauLeaping:
         """Evaluate the rates at the middle of the leap, with the crowds at their averages."""
         workspace, rates, forecast = self._workspace, self._rates, self._forecast
         share = (self._last.get() / h).min(MOST_HASTE)
-        with self._code.count(0, self._states) as i:
+        for i in forecast.strips.all_states():
             x, crowded = workspace.x[i], forecast.exact[i].equals(0)
             forecast.shifts[i] = shift = crowded.choose(forecast.shifts[i].max(-abs(x)), 0)
             most = MOST_OWED * (x + shift).max(0)
@@ -151,18 +151,18 @@ class TauLeaping:
             self._open.set(0)
             with code.when((h > 0) & ((self._events.get() > 0) | (workspace.t.get() < self.end.get()))):
                 share, per_time = h / (self.end.get() - began), 1 / h
-                with code.count(0, self._states) as i:
+                for i in self._forecast.strips.all_states():
                     moved = share * self._forecast.shifts[i] + self._net[i] - self._moment[i] * per_time
                     rates.counts[i] = (crowds.starts[i] + moved + self._paid[i]).max(crowds.starts[i].min(0))
                     self._forecast.ramps[i] *= share * share
                 rates.time.set(began + 0.5 * h)
-                rates.evaluate()
+                rates.amend()
             crowds.move(began, h)
-            largest = workspace.local(0)
-            with code.count(0, self._states) as i:
+            largest = Extreme(code)
+            for i in self._forecast.strips.all_states():
                 owed = crowds.averages[i] - rates.counts[i] + self._paid[i]
                 self._owed[i] = self._forecast.exact[i].equals(0).choose(owed, 0)
-                largest.set(workspace.x[i].max(largest.get()))
+                largest.see(workspace.x[i])
             self._last.set(h)
             self._census.recount()
             with code.when(largest.get() > LARGEST):

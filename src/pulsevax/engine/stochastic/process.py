@@ -84,7 +84,7 @@ class Process:
     names: tuple[str, ...]
     people: frozenset[str]  # the states that hold whole numbers; pulses alone set the others, to any value
     infected: tuple[int, ...]
-    channels: tuple[Channel, ...]  # in the order of their sources
+    channels: tuple[Channel, ...]  # in the order of their flows, so that those of neighbouring strata are neighbours
     stays: tuple[ClockedStay, ...]
     pulses: tuple[StochasticPulse, ...]
     sums: NamedSums  # over strata, which the formulas read by name
@@ -100,10 +100,21 @@ class Process:
         return self.states_read(self.hazards)
 
     @cached_property
-    def first_exits(self) -> list[int]:
-        """The channels out of state i, or of the outside, are those from entry i of this list up to the next entry."""
-        sources = [channel.source for channel in self.channels]
-        return list(np.searchsorted(sources, np.arange(len(self.names) + 2)).tolist())
+    def exits(self) -> list[list[int]]:
+        """For each state, and last for the outside, the channels out of it."""
+        exits: list[list[int]] = [[] for _ in range(len(self.names) + 1)]
+        for j, channel in enumerate(self.channels):
+            exits[channel.source].append(j)
+        return exits
+
+    @cached_property
+    def onward(self) -> dict[int, list[int]]:
+        """For each state, where its channels and its stay lead."""
+        targets: dict[int, list[int]] = {i: [] for i in range(len(self.names))}
+        moves: list[Channel | ClockedStay] = [*self.channels, *self.stays]
+        for move in moves:
+            targets.get(move.source, []).append(move.target)
+        return targets
 
     def states_read(self, roots: Sequence[Expr]) -> list[bool]:
         """For each state, and last for the outside, whether these formulas depend on it."""
@@ -149,8 +160,8 @@ def process_of(definition: Definition) -> Process:
     counters = {i for i, name in enumerate(names) if name not in active}
     pulses = tuple(_pulse_of(sums, pulse, people, number, carried) for pulse in definition.pulses)
     infected = tuple(number[name] for name in definition.infected)
-    channels = sorted(_with_counters(channels, counters, len(names)), key=lambda channel: channel.source)
-    return Process(names, people, infected, tuple(channels), tuple(stays.values()), pulses, sums)
+    counted = _with_counters(channels, counters, len(names))
+    return Process(names, people, infected, counted, tuple(stays.values()), pulses, sums)
 
 
 def _with_counters(channels: list[Channel], counters: set[int], outside: int) -> tuple[Channel, ...]:

@@ -13,7 +13,7 @@ from pulsevax.engine import machine
 from pulsevax.engine.job import MOST_BYTES, next_budget
 from pulsevax.engine.stochastic.loop import REPORT, Simulator
 from pulsevax.engine.stochastic.process import Process
-from pulsevax.engine.stochastic.workspace import POINTERS, StochasticStatus
+from pulsevax.engine.stochastic.workspace import LANES, POINTERS, StochasticStatus
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import Expr
 from pulsevax.numerics.arrays import Floats
@@ -25,6 +25,12 @@ FIRST_CLOCKS, LEAST_CAPACITY = (
     2**8,
 )  # in all the heaps, and in each; a run that fills one starts again with four times as many
 FIRST_BUDGET = 20_000.0  # events in the first call, about a millisecond's worth; later calls are sized by the clock
+
+
+def _aligned_zeros(count: int) -> Floats:
+    """An array that begins at a whole strip in memory, since a vector that straddles two cache lines is slow."""
+    spare = np.zeros(count + LANES)
+    return spare[-(spare.ctypes.data // spare.itemsize) % LANES :][:count]
 
 
 class StochasticProgram:
@@ -70,7 +76,7 @@ class ProgramInputs:
     def __init__(self, program: StochasticProgram, values: Mapping[Expr, float]) -> None:
         values, self.program = program.process.sums.parameters(values), program
         self.constants = np.array([*constants(program.needs, values), 0.0])
-        self.tables = np.zeros(program.table_size + 1, dtype=np.int64)
+        self.tables = _aligned_zeros(program.table_size + 1).view(np.int64)
         for first, make in program.tables:
             numbers = make(values)
             self.tables[first : first + len(numbers)] = numbers.view(np.int64)
@@ -101,7 +107,8 @@ class StochasticJob:
     def __init__(self, setup: PreparedTrial, stream: int, rows: Floats, results: Floats) -> None:
         self.setup, self._rows, self._results = setup, rows, results
         assert results.shape[1] == setup.trial.report_size
-        self._work = setup.work.copy()
+        self._work = _aligned_zeros(len(setup.work))
+        self._work[:] = setup.work
         self.cells("stream")[0], self.cells("runs")[0] = stream, len(results)
 
     def cells(self, name: str) -> Floats:

@@ -1,13 +1,16 @@
 """The rates of events: working them out, keeping them up to date event by event, and choosing among them."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import accumulate
 
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.stochastic.follower import Follower
 from pulsevax.engine.stochastic.graph import FormulaGraph
 from pulsevax.engine.stochastic.process import Process
 from pulsevax.engine.stochastic.window import TimeWindow
-from pulsevax.engine.stochastic.workspace import Buffer, StochasticStatus, Workspace
+from pulsevax.engine.stochastic.workspace import Buffer, StochasticStatus, Strip, Workspace
 from pulsevax.model.expr import TIME, Expr, State
 
 ROUNDING = 1e-9  # a rate that is negative by less than this share of all rates is zero
@@ -40,8 +43,9 @@ class Propensities:
         self._workspace, self._code, self._leaping = workspace, workspace.code, leaping
         self.count, self._states = count, states = len(process.channels), len(process.names)
         self.sources = workspace.table([channel.source for channel in process.channels])
-        self.first_exits = workspace.table(process.first_exits)
-        self.counts, self.time, self.stale = workspace.cells(states + 1), workspace.cell(), workspace.cell()
+        self._first_exits = workspace.table(list(accumulate(map(len, process.exits), initial=0)))
+        self._exits = workspace.table([j for own in process.exits for j in own])
+        self.counts, self.time, self.stale = workspace.state_cells(), workspace.cell(), workspace.cell()
         self.live, self._blocked = workspace.cells(count), workspace.cells(count, "blocked")
         self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
         self._lowest, self._age, self._depth = workspace.cell(), workspace.cell(), workspace.integers(1)
@@ -69,6 +73,12 @@ class Propensities:
         self.rebuild = workspace.routine(self._write_rebuild)
         self.shift, self.settle = workspace.routine(self._write_shift, Int, Real), workspace.routine(self._write_settle)
 
+    @contextmanager
+    def exits(self, state: Int) -> Iterator[Int]:
+        """Code that runs for each channel out of a state."""
+        with self._code.count(self._first_exits[state], self._first_exits[state + 1]) as k:
+            yield self._exits[k]
+
     def _levels(self) -> Int:
         """Those of the tree below its root. A leap puts only the live channels in it, to keep it in the cache."""
         return self._depth[0] if self._leaping else self._code.integer(max(self.count - 1, 1).bit_length())
@@ -88,8 +98,14 @@ class Propensities:
         """Let the rates read the present state and time."""
         with self._code.count(0, self._states) as i:
             self.counts[i] = self._workspace.x[i]
-        self.counts[self._states] = 1
+        self.counts[self._workspace.outside] = 1
         self.time.set(self._workspace.t.get())
+
+    def amend(self) -> None:
+        """As `evaluate`, and quicker where few of the `counts` differ from those of the last evaluation."""
+        self._graph.matrix.amending.set(1)
+        self.evaluate()
+        self._graph.matrix.amending.set(0)
 
     def fit_window(self) -> None:
         """Find a window in which the rates at the present `counts` vary little."""
@@ -141,10 +157,10 @@ class Propensities:
         with self._code.when(~((total < math.inf) & (lowest > -ROUNDING * (total + 1 / workspace.until.get())))):
             workspace.status.set(StochasticStatus.BAD_RATE)
 
-    def rate(self, j: Int, people: Real) -> Real:
+    def rate(self, j: Int | Strip, people: Real) -> Real:
         """The rate of a channel whose source holds so many. With nobody there it is 0, though its formula be 0/0."""
         with self._code.when(people.equals(0)):
-            self._blocked[j] = (self.hazards[j] > 0).choose(1, self._blocked[j])
+            self._blocked[j] = (people.equals(0) & (self.hazards[j] > 0)).choose(1, self._blocked[j])
         return (people > 0).choose(self.hazards[j] * people, 0)
 
     def _set_leaf(self, j: Int) -> None:
@@ -209,7 +225,7 @@ class Propensities:
         with self._code.when(state < self._states):
             self.counts[state] += change
             self._follower.note(state)
-            with self._code.count(self.first_exits[state], self.first_exits[state + 1]) as j:
+            with self.exits(state) as j:
                 self._list(j)
 
     def _write_settle(self) -> None:

@@ -1,19 +1,22 @@
 """The memory of a stochastic run, as the code being written sees it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from enum import IntEnum
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pulsevax.engine.staged import Code, Int, Mask, Real
+from pulsevax.engine.staged import Code, Int, Local, Mask, Real
 from pulsevax.model.expr import Expr
 
 POINTERS = ("work", "inputs", "tables", "times", "agenda", "rows", "results", "heaps")
 Routine = Callable[..., Real]
 TableMaker = Callable[[Mapping[Expr, float]], NDArray[Any]]  # 64-bit numbers, from the values of the parameters
 VECTOR = 4  # doubles to an instruction. It is the same on every machine, so that sums are rounded alike
+LANES = 2 * VECTOR  # in a strip: two registers, so that each works while the other waits for a result
 
 
 class StochasticStatus(IntEnum):
@@ -47,6 +50,32 @@ class Scalar:
         self.set(self.get() + value)
 
 
+class Extreme:
+    """The greatest of 0 and the values that it has seen, in any lane. It lives on the stack."""
+
+    def __init__(self, code: Code) -> None:
+        self._lanes = Local(code.constant(Real, 0, LANES))
+
+    def see(self, value: Real) -> None:
+        self._lanes.set(value.max(self._lanes.get()))
+
+    def get(self) -> Real:
+        lanes = self._lanes.get()
+        return reduce(Real.max, map(lanes.lane, range(lanes.width)))
+
+
+@dataclass(frozen=True)
+class Strip:
+    """So many consecutive places from `first` on. As an index, it reads or sets them all, one in each lane."""
+
+    first: Int
+    width: int
+
+    def via(self, table: "Integers") -> "Strip":
+        """The strip that begins where the table's entry for the first place points."""
+        return Strip(table[self.first], self.width)
+
+
 class Buffer:
     """Consecutive numbers in one of the arrays that the code is called with."""
 
@@ -63,15 +92,19 @@ class Buffer:
         first = self._first.whole() if isinstance(self._first, Real) else self._first
         return (i.whole() if isinstance(i, Real) else i) + first
 
-    def __getitem__(self, i: Real | Int | int) -> Real:
+    def __getitem__(self, i: Strip | Real | Int | int) -> Real:
+        if isinstance(i, Strip):
+            return self.vector(i.first, i.width)
         return self._code.load(self._pointer, self._place(i))
 
-    def __setitem__(self, i: Real | Int | int, value: Real | float) -> None:
+    def __setitem__(self, i: Strip | Real | Int | int, value: Real | float) -> None:
+        if isinstance(i, Strip):
+            i, (value,) = i.first, self._code.alike(Real, value, at_least=i.width)
         self._code.store(self._pointer, self._place(i), value)
 
-    def vector(self, i: Int | int) -> Real:
-        """The VECTOR numbers from i on. Setting an element to such a value sets them all."""
-        return self._code.load(self._pointer, self._place(i), VECTOR)
+    def vector(self, i: Int | int, width: int = VECTOR) -> Real:
+        """So many numbers from i on. Setting an element to such a value sets them all."""
+        return self._code.load(self._pointer, self._place(i), width)
 
 
 class Integers:
@@ -80,13 +113,13 @@ class Integers:
     def __init__(self, bits: Buffer) -> None:
         self._bits = bits
 
-    def __getitem__(self, i: Real | Int | int) -> Int:
+    def __getitem__(self, i: Strip | Real | Int | int) -> Int:
         return self._bits[i].bits()
 
     def __setitem__(self, i: Int | int, value: Int) -> None:
         self._bits[i] = value.as_real()
 
-    def holds(self, i: Real | Int | int) -> Mask:
+    def holds(self, i: Strip | Real | Int | int) -> Mask:
         """Entry i, as a truth value."""
         return self[i] > 0
 
@@ -94,7 +127,7 @@ class Integers:
 class Workspace:
     """Lays out the memory of a run, and holds what every part reads: the time, the status and the counts `x`.
 
-    Unlike the deterministic engine's, it has no lanes, since stochastic runs take different branches at every event.
+    Unlike the deterministic engine's, it has no lanes of runs, since they take different branches at every event.
     Whatever grows with the strata is in tables that Python fills and all runs share, so the code does not grow.
     """
 
@@ -108,11 +141,18 @@ class Workspace:
         self._constants: dict[Expr, Buffer] = {}
         self.t, self.until, self.status = self.cell("t"), self.cell("until"), self.cell("status")
         self.events, self.most_events = self.cell("events"), self.cell("most events")
-        self.x = self.cells(states + 1, "x")  # the last is the outside world, which is never empty
+        self.outside = Strip(self.code.integer(states), LANES)  # it comes after the states, in every lane
+        self._states = states
+        self.x = self.state_cells("x")  # the outside world is never empty
+
+    def state_cells(self, name: str = "") -> Buffer:
+        """A cell for each state, and then the `outside`."""
+        return self.cells(self._states + LANES, name)
 
     def cells(self, count: int, name: str = "") -> Buffer:
         """Memory that lasts between calls. Python reaches it by its name."""
-        first, self.size = self.size, self.size + count
+        first = -(-self.size // LANES) * LANES if count >= LANES else self.size  # so that strips fill cache lines
+        self.size = first + count
         self.slots[name] = slice(first, self.size)
         return Buffer(self.code, "work", first)
 
@@ -126,13 +166,13 @@ class Workspace:
 
     def supplied(self, most: int, make: TableMaker) -> Buffer:
         """A table of at most so many numbers, which is made when the values of the parameters are known."""
-        first, self.table_size = self.table_size, self.table_size + most
+        first = -(-self.table_size // LANES) * LANES
+        self.table_size = first + most
         self.tables.append((first, make))
         return Buffer(self.code, "tables", first)
 
     def cell(self, name: str = "") -> Scalar:
-        slot = self.size
-        self.cells(1, name)
+        slot = self.cells(1, name).slot
         return Scalar(self.code, lambda: self.code.address("work", slot), slot)
 
     def local(self, value: Real | float) -> Scalar:
@@ -154,19 +194,22 @@ class Workspace:
         return Buffer(self.code, "inputs", first)
 
     def routine(
-        self, body: Callable[..., Real | None], *arguments: type[Real] | type[Int], inline: bool = False
+        self, body: Callable[..., Real | None], *arguments: type[Real] | type[Int], inline: bool = False, width: int = 1
     ) -> Routine:
-        """Write `body` once as a function with arguments of these kinds, and return what writes a call to it."""
-        result = self.cell()
+        """Write `body` once as a function with arguments of these kinds, and return what writes a call to it.
+
+        Its arguments and its result have `width` lanes.
+        """
+        result, lanes = self.cells(width), Strip(self.code.integer(0), width)
 
         def write(*given: Real | Int) -> None:
             if (value := body(*given)) is not None:
-                result.set(value)
+                result[lanes] = value
 
-        written = self.code.function(write, [(kind, 1) for kind in arguments], inline=inline)
+        written = self.code.function(write, [(kind, width) for kind in arguments], inline=inline)
 
         def call(*values: Real | Int | float) -> Real:
             written(*values)
-            return result.get()
+            return result[lanes]
 
         return call
