@@ -198,16 +198,22 @@ def reads_past(node: Expr) -> bool:
 def walk(roots: Iterable[Expr], opaque: Callable[[Expr], bool] | None = None) -> Iterator[Expr]:
     """Each distinct node once, children first. The children of an `opaque` node are not visited."""
     seen: set[Expr] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
-    while stack:
-        node, ready = stack.pop()
-        if ready:
+    waiting = iter(list(roots))
+    parents: list[tuple[Expr, Iterator[Expr]]] = []  # each with the siblings that wait after it
+    while True:
+        for node in waiting:
+            if node not in seen:
+                seen.add(node)
+                if (children := node.children) and not (opaque and opaque(node)):
+                    parents.append((node, waiting))
+                    waiting = iter(children)
+                    break
+                yield node
+        else:
+            if not parents:
+                return
+            node, waiting = parents.pop()
             yield node
-        elif node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            if node.children and not (opaque and opaque(node)):
-                stack.extend((child, False) for child in reversed(node.children))
 
 
 def fold(
