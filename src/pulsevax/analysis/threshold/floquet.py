@@ -40,6 +40,7 @@ KINK_WEIGHT = 100  # an element that holds a kink is refined as though it were s
 LAYER = 5.0  # a layer's first element spans this times the degree, over the tolerance's e-folds, in e-folds of decay
 GRADING = 3.0  # each later element of a layer ends so many times further from the event
 MOST_EFOLDS = 40  # in one period with a delay; growth or decline beyond that needs a very fine mesh
+NEARER_EFOLDS = 8  # in a period: few enough for a coarse mesh, and more than averaging usually gets wrong
 
 
 class FloquetProblem:
@@ -260,9 +261,23 @@ class FloquetProblem:
             rate = max(self.log_spectral_radius(1 / target, 0), -1e3 * self._fastest_rate)
             if self._infects or abs(rate) > NEUTRAL * self._fastest_rate:
                 return rate
+        elif self.has_simple_root and (rate := self._excess_from_nearer(target)):
+            return rate
         elif self.has_neutral_mode and (rate := self.log_spectral_radius(1 / target, 0)) > 0.5 * self._fastest_rate:
             return rate
         return self._fastest_rate * min(self.reproduction_number()[0] / target - 1, 1e10)
+
+    def _excess_from_nearer(self, target: float) -> float:
+        """The excess far from the target, by way of a scale nearer the threshold, which a coarse mesh resolves.
+
+        Growth rises with the scale. So if its sign there is that of the averaged equations, it has the same sign at the
+        target, and they can supply the rest of its size. Otherwise the result is 0.
+        """
+        far = min(max(self._averaged(1 / target, 0), -1e3 * self._fastest_rate), 1e10 * self._fastest_rate)
+        near = math.copysign(NEARER_EFOLDS / self.mesh.period, far)
+        divisor = self._divisor(lambda scale, _: self._averaged(scale, 0) - near, target, 0, 1, 1e-6)
+        rate = self.log_spectral_radius(1 / divisor, 0) if 0 < divisor < math.inf else 0.0
+        return rate + far - near if math.isfinite(rate) and rate * far > 0 else 0.0
 
     def _limit(self, guess: float) -> tuple[float, float]:
         """R0 as the limit, as the shift falls to zero, of the divisor that gives growth at that rate.
