@@ -16,7 +16,7 @@ from pulsevax.analysis.dependence import Dependence
 from pulsevax.analysis.ranges import search_range
 from pulsevax.analysis.results import Critical, Side
 from pulsevax.analysis.threshold.invasion import Invasion
-from pulsevax.analysis.threshold.problem import CAREFUL, ROUGH, Effort
+from pulsevax.analysis.threshold.problem import CAREFUL, ROUGH, Effort, ThresholdSolver
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
 from pulsevax.model.model import Model
 from pulsevax.numerics.arrays import Floats
@@ -63,6 +63,7 @@ class CrossingSearch:
         self._collapsed: set[float] = set()
         self._irregular: set[float] = set()  # where the hosts do not follow the schedule's period
         self._methods: set[str] = set()
+        self._first_solvers: dict[Effort, ThresholdSolver] = {}
         self._notes: list[str] = []
         self._sample_range()
         if not self._excess:
@@ -144,6 +145,8 @@ class CrossingSearch:
     def _invasion(self, x: float, effort: Effort) -> Invasion:
         invasion = Invasion(self._model.with_values({self._name: x}), effort)
         self._methods.add(invasion.method)
+        # Always from the first, since a mesh that was handed on from sample to sample would only ever grow.
+        invasion.solver.start_like(self._first_solvers.setdefault(effort, invasion.solver))
         return invasion
 
     def _sample(self, x: float) -> float:

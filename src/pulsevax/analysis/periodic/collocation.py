@@ -171,9 +171,13 @@ class Operators:
         left = [row if tied else self.mesh.change(row) for row, tied in zip(z, equations.algebraic, strict=True)]
         return np.array(left).reshape(z.shape) - self.tabulate(equations.sides, equations.algebraic, leaves)
 
+    def linearise_about(self, leaves: Leaves) -> None:
+        """Name the solution whose entries and hazards the derivatives of stays will read."""
+        self._about = leaves
+
     def coefficients(self, jacobian: Jacobian, leaves: Leaves) -> Floats:
         """Return the value of each entry of the Jacobian at every point, scaled as `tabulate` does."""
-        self._about = leaves
+        self.linearise_about(leaves)
         return self.tabulate(jacobian.table, jacobian.everywhere, leaves)
 
     def matrix(

@@ -68,6 +68,11 @@ class Collocation(ThresholdSolver):
     def excess(self, target: float) -> float:
         return max(group.excess(target) for group in self.groups)
 
+    def start_like(self, other: ThresholdSolver) -> None:
+        if isinstance(other, Collocation) and len(other.groups) == len(self.groups):
+            for group, known in zip(self.groups, other.groups, strict=True):
+                group.refine_like(known)
+
     def leading_states(self) -> set[str]:
         """The infected states in the group that has the largest R0."""
         linear = self._problem.linear

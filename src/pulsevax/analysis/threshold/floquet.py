@@ -120,6 +120,7 @@ class FloquetProblem:
         z = self._around.z if mesh is self._around.mesh else self._around.on(mesh).z
         self._operators.complete(self._around.equations, z)
         self._leaves = self._operators.leaves(self._around.equations, z, 10 * self._tolerance)
+        self._operators.linearise_about(self._leaves)
         self._monodromies: dict[int, MonodromyOperator] = {}
 
     def _coefficients(self, scale: float) -> Floats:

@@ -104,6 +104,10 @@ class ThresholdSolver(ABC):
     def excess(self, target: float) -> float:
         """A finite rate with the sign of R0 - target, found as cheaply as possible. It is continuous where R0 is."""
 
+    def start_like(self, other: "ThresholdSolver") -> None:
+        """Take what a solver of the same model at other values has learnt. It saves time, and costs no accuracy."""
+        return
+
     @property
     def has_neutral_mode(self) -> bool:
         """Whether a class is known to be emptied only by a lagged term, so that any constant solves its equation."""
