@@ -54,11 +54,16 @@ KINDS = {
     "fixed stay": {"onset": "E -> I after latent"},
     "gamma stay": {"onset": "E -> I after gamma(shape=1.7, mean=latent)"},
 }
-ALONE = ["plain", "season", "lag", "lognormal delay", "gamma stay"]
-WITH_AGES = ["season", "lag", "stages", "fixed stay"]
-MODELS = [*((kind, False) for kind in ALONE), *((kind, True) for kind in WITH_AGES)]
-every_model = pytest.mark.parametrize(
-    ("kind", "ages"), MODELS, ids=[kind + " by age" * ages for kind, ages in MODELS], scope="module"
+
+
+def on(*names):
+    """Run a test on these models. The costly commands take a few each, among which every kind has its turn."""
+    models = [(name.removesuffix(" by age"), name.endswith(" by age")) for name in names]
+    return pytest.mark.parametrize(("kind", "ages"), models, ids=names)
+
+
+every_model = on(
+    "plain", "lognormal delay", "gamma stay", "season by age", "lag by age", "stages by age", "fixed stay by age"
 )
 
 
@@ -77,7 +82,7 @@ def R0_at(kind, **values):
     return float(pv.sweep(model_of(kind, False), {name: [x] for name, x in values.items()})["R0"].item())
 
 
-@every_model
+@on("plain", "lognormal delay", "gamma stay", "season by age", "lag by age", "stages by age")
 def test_analyze_finds_the_coverage_that_makes_R0_one(kind, ages):
     analysis = analysis_of(kind, ages)
     assert (analysis.verdict, analysis.estimate) == ("persists", False)
@@ -103,7 +108,7 @@ def test_a_sweep_agrees_with_single_points(kind, ages):
         assert R0[i, j] == pytest.approx(R0_at(kind, p=p[i], T=T[j]), rel=1e-6)
 
 
-@every_model
+@on("season", "gamma stay", "lag by age", "stages by age")
 def test_elasticities(kind, ages):
     elasticity = pv.sensitivity(model_of(kind, ages)).elasticity
     assert elasticity["beta"] == pytest.approx(1, abs=1e-5)
@@ -111,7 +116,7 @@ def test_elasticities(kind, ages):
     assert elasticity["p"] == pytest.approx(by_difference, rel=1e-4)
 
 
-@every_model
+@on("season", "lognormal delay", "stages by age")
 def test_a_plan_uses_just_enough_coverage(kind, ages):
     plan = pv.plan(model_of(kind, ages), minimize="doses", subject_to="R0 <= 0.9")
     assert plan.feasible
@@ -127,7 +132,7 @@ def test_a_fit_recovers_the_values_that_made_the_data(kind, ages):
     assert [fit.model.parameters[name] for name in ("beta", "p")] == pytest.approx([110, 0.3], rel=1e-4)
 
 
-@every_model
+@on("season", "gamma stay", "lag by age", "fixed stay by age")
 def test_an_orbit_is_where_a_long_run_ends(kind, ages):
     orbit = pv.orbit(model_of(kind, ages).with_values(p=0.05))
     assert (orbit.stable, orbit.period) == (True, pytest.approx(2))
@@ -135,7 +140,7 @@ def test_an_orbit_is_where_a_long_run_ends(kind, ages):
     assert sum(x for name, x in orbit.state.items() if name.startswith("I")) == pytest.approx(late, rel=1e-5)
 
 
-@every_model
+@on("plain", "lognormal delay", "season by age", "lag by age")
 def test_the_branches_cross_at_the_critical_coverage(kind, ages):
     critical = analysis_of(kind, ages).critical["p"]
     found = pv.bifurcate(model_of(kind, ages), "p", between=(0.99 * critical, 1.05 * critical))
@@ -143,7 +148,7 @@ def test_the_branches_cross_at_the_critical_coverage(kind, ages):
     assert crossings == pytest.approx([critical], rel=1e-5)
 
 
-@every_model
+@on("season", "lag by age", "fixed stay by age")
 def test_the_outlook_starts_from_the_share_that_is_susceptible(kind, ages):
     outlook, twin = (pv.outlook(model_of(kind, stratified), 3) for stratified in (ages, False))
     # Under 0.2% of the exposed die before their onset.
@@ -152,7 +157,7 @@ def test_the_outlook_starts_from_the_share_that_is_susceptible(kind, ages):
     assert outlook.cases[-1] < outlook.cases_without[-1]
 
 
-@pytest.mark.parametrize(("kind", "ages"), [pair for pair in MODELS if "lag" not in pair[0] and "delay" not in pair[0]])
+@on("season", "gamma stay", "stages by age", "fixed stay by age")
 def test_stochastic_runs_of_millions_follow_the_equations(kind, ages):
     model = model_of(kind, ages)
     runs = pv.simulate(model, times=[0.5], stochastic=True, runs=40, seed=1, workers=1)

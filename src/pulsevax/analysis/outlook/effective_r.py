@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -34,16 +35,16 @@ from pulsevax.model.expr import (
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import shape
 from pulsevax.model.system import System
-from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.arrays import Floats, Ints
 from pulsevax.numerics.graphs import strong_components
+from pulsevax.numerics.perron import perron_root
 
 PHASE = Param("the time within the season")
 _PHASES = 2048  # points over which a season is averaged: several to a day of a year, so that school terms are resolved
 # Those who leave a class one lag after entering it make its balance 0 = 0. A discount this slight, over the longest
 # lag, turns that into the limit; it is the square root of rounding error, which balances bias against cancellation.
 _DISCOUNT = 1e-8
-_DENSE = 24  # rows, up to which all eigenvalues cost less than power iteration
-_POWER_STEPS, _POWER_TOLERANCE = 200, 1e-11  # an iteration that is slower than this loses to finding all eigenvalues
+_DENSE = 24  # rows, up to which all eigenvalues cost less than iterating for one
 # Prefixes that name an infected state as it is held in a head count, and a small perturbation of it.
 _HELD, _SMALL = "held ", "small "
 
@@ -54,12 +55,21 @@ def _product(node: Product, matrix: Any, operand: Any) -> Any:
     return NUMPY[Product](node, matrix, operand)
 
 
+@lru_cache(maxsize=256)
+def _by_place(node: Pool) -> tuple[Ints, Ints, Ints]:
+    """The order that sorts a pool's terms by their places; those places; and where each one's terms then begin."""
+    order = np.argsort(node.places, kind="stable")
+    return order, *np.unique(np.array(node.places)[order], return_index=True)
+
+
 def _pool(node: Pool, operand: Any) -> Any:
-    if node.size > 1 and np.ndim(operand) == 2 and len(set(node.places)) == len(node.places):
-        result = np.zeros((node.size, operand.shape[1]))
-        result[list(node.places)] = operand
-        return result
-    return NUMPY[Pool](node, operand)
+    if node.size == 1 or np.ndim(operand) < 2:
+        return NUMPY[Pool](node, operand)
+    order, places, firsts = _by_place(node)
+    result, terms = np.zeros((node.size, operand.shape[1])), operand[order]
+    even = len(order) % len(places) == 0 and (np.diff(firsts) == len(order) // len(places)).all()
+    result[places] = terms.reshape(len(places), -1, terms.shape[1]).sum(1) if even else np.add.reduceat(terms, firsts)
+    return result
 
 
 # Here an array has a column for each infected state, which makes the general forms of these two slow.
@@ -149,7 +159,10 @@ class EffectiveR:
             at += size
         self._size = at
         self._loops: dict[bytes, Any] = {}  # the states on loops, for each pattern of links
-        self._guess = np.empty(0)  # the last eigenvector, from which the next power iteration starts
+        self._guess = np.empty(0)  # the last eigenvector, from which the next search for one starts
+        # The last V and the states that new infections entered, with those columns of its inverse. V seldom changes.
+        self._leaving = self._time_spent = np.empty(0)
+        self._entries: Ints = np.empty(0, np.intp)
 
     def _over_the_season(self, formulas: Formulas, t: float) -> list[Any]:
         """The formulas at time `t`, each averaged over the season if it depends on PHASE."""
@@ -194,22 +207,18 @@ class EffectiveR:
         new, leaving = new[kept], leaving[kept]
         if not (entries := np.flatnonzero(new.any(axis=1))).size:
             return 0.0
-        try:
-            stays = np.linalg.solve(leaving, np.eye(len(new))[:, entries])
-        except np.linalg.LinAlgError:
-            return math.inf
-        matrix = new[entries] @ stays
-        if not np.isfinite(matrix).all() or (stays[entries, np.arange(len(entries))] < 0).any():
+        if not (np.array_equal(leaving, self._leaving) and np.array_equal(entries, self._entries)):
+            try:
+                self._time_spent = np.linalg.solve(leaving, np.eye(len(new))[:, entries])
+            except np.linalg.LinAlgError:
+                return math.inf
+            self._leaving, self._entries = leaving, entries
+        matrix = new[entries] @ self._time_spent
+        if not np.isfinite(matrix).all() or (self._time_spent[entries, np.arange(len(entries))] < 0).any():
             return math.inf  # the infected do not decline even without new infections
-        if len(matrix) > _DENSE and (matrix >= 0).all():
-            x = self._guess if len(self._guess) == len(matrix) else np.ones(len(matrix))
-            for _ in range(_POWER_STEPS):
-                if not ((y := matrix @ x) > 0).all():
-                    break
-                ratios, x = y / x, y / y.max()
-                if ratios.max() <= ratios.min() * (1 + _POWER_TOLERANCE):  # these are the Collatz-Wielandt bounds
-                    self._guess = x
-                    return float(ratios.max())
+        if len(matrix) > _DENSE and (found := perron_root(matrix, self._guess)):
+            radius, self._guess = found
+            return radius
         return max(0.0, float(np.linalg.eigvals(matrix).real.max()))
 
 

@@ -262,8 +262,9 @@ class FloquetProblem:
             rate = max(self.log_spectral_radius(1 / target, 0), -1e3 * self._fastest_rate)
             if self._infects or abs(rate) > NEUTRAL * self._fastest_rate:
                 return rate
-        elif self.has_simple_root and (rate := self._excess_from_nearer(target)):
-            return rate
+        elif self.has_simple_root:
+            if rate := self._excess_from_nearer(target):
+                return rate
         elif self.has_neutral_mode and (rate := self.log_spectral_radius(1 / target, 0)) > 0.5 * self._fastest_rate:
             return rate
         return self._fastest_rate * min(self.reproduction_number()[0] / target - 1, 1e10)
