@@ -11,7 +11,7 @@ from pulsevax.engine.stochastic.draws import BLOCK, RandomStream
 from pulsevax.engine.stochastic.process import Process, proportional
 from pulsevax.engine.stochastic.workspace import Workspace
 from pulsevax.model.algebra import div, mul
-from pulsevax.model.arrays import Series
+from pulsevax.model.arrays import Series, Take
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, Apply, Expr, State, fold, is_constant
 from pulsevax.model.functions import JUMPS
@@ -28,6 +28,7 @@ def can_burst(process: Process) -> bool:
         and 0 < len(process.channels) <= FEW
         and len(process.names) <= FEW
         and not process.sums.needed(process.rates)
+        and not any(isinstance(rate, Take) for rate in process.rates)
     )
 
 

@@ -50,17 +50,23 @@ def _able_to_overshoot(hazards: list[Expr]) -> list[int]:
 
 def _companions(process: Process) -> list[list[int]]:
     """For each state, the others that are in every plain total of states through which a hazard reads it."""
-    number: dict[Expr, int] = {State(name): i for i, name in enumerate(process.names)}
-    roots, totals = process.sums.with_operands(process.hazards), {state: {i} for state, i in number.items()}
-    used = list(roots)
+    number, roots = {name: i for i, name in enumerate(process.names)}, process.sums.with_operands(process.hazards)
+    totals: dict[Expr, set[tuple[str, ...]]] = {}  # the terms of each, as the name of one state or those of a column
+    used = set(roots)
     for node in walk(roots):
-        if isinstance(node, Apply) and node.op == "+" and all(term in totals for term in node.args):
+        names = process.sums.templates.members.get(node, (node.name,)) if isinstance(node, State) else ()
+        if names and all(name in number for name in names):
+            totals[node] = {names}
+        elif isinstance(node, Apply) and node.op == "+" and all(term in totals for term in node.args):
             totals[node] = totals[node.args[0]] | totals[node.args[1]]
         else:
-            used += node.children
+            used.update(node.children)
     shared: dict[int, set[int]] = {}
-    for members in (totals[node] for node in set(used) if node in totals):
-        shared.update({i: shared.get(i, members) & members for i in members})
+    for terms in (totals[node] for node in used if node in totals):
+        size = max(map(len, terms))
+        for stratum in zip(*(names * (size // len(names)) for names in terms), strict=True):
+            members = {number[name] for name in stratum}
+            shared.update({i: shared.get(i, members) & members for i in members})
     return [sorted(shared.get(i, set()) - {i}) for i in range(len(number))]
 
 
@@ -213,8 +219,8 @@ class Forecast:
                 with code.when(rates.live[j].equals(0) & (source.equals(i) | (x[source] >= self.small))):
                     rates.make_live(j)
                     people = self._first[j] * h * self._averages[source]
-                    ends = [(source, 1), (moves.targets[j], -1), *[(moves.counters[j], -1)] * moves.has_counters]
-                    for end, sign in ends:
+                    signs = [(source, 1), (moves.targets[j], -1), *[(moves.counters[j], -1)] * moves.has_counters]
+                    for end, sign in signs:
                         self.shifts[end] += sign * people * self._weights[end]
                         self.leapt[end] -= people
 

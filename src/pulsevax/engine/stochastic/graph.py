@@ -15,7 +15,7 @@ from pulsevax.engine.staged import Int, Real
 from pulsevax.engine.stochastic.matrix import SumMatrix
 from pulsevax.engine.stochastic.sums import NamedSums
 from pulsevax.engine.stochastic.workspace import Buffer, Routine, Workspace
-from pulsevax.model.arrays import Series
+from pulsevax.model.arrays import Series, Take
 from pulsevax.model.clock import of_time_alone
 from pulsevax.model.expr import TIME, Apply, Expr, State, Time, fold, walk
 
@@ -74,20 +74,21 @@ class FormulaGraph:
         eager: int | None = None,
     ) -> None:
         self._workspace, self._code = workspace, workspace.code
-        needed = sums.needed(roots)
+        needed, self._templates = sums.needed(roots), sums.templates
         self.matrix = SumMatrix(workspace, needed)
         self._first_columns = list(accumulate((len(s.operands) for s in needed), initial=0))
         self.operands, self.eager = self._first_columns[-1], len(roots) if eager is None else eager
         formulas = [*(operand for weighted in needed for operand in weighted.operands), *roots]
         if any(isinstance(node, Apply) and node.op == "^" for node in walk(formulas)):
             formulas = fold(formulas, as_products)
-        alone = set(of_time_alone(formulas))
+        alone = {n for n in of_time_alone(formulas) if not (isinstance(n, Take) or sums.templates.columns_in(n))}
         terms = [node for node in walk(formulas, alone.__contains__) if node in alone and node not in cells]
         self.nodes = workspace.cells(len(formulas) + len(terms))
         self.values = Buffer(self._code, "work", self.nodes.slot + self.operands)
         results = [result for weighted in needed for result in weighted.results]
         self._cells = dict(cells)
         self._cells.update((result, self.matrix.totals.slot + k) for k, result in enumerate(results))
+        self._named_cells = {leaf.name: cell for leaf, cell in self._cells.items() if isinstance(leaf, State)}
         self._varying = containing(formulas, lambda node: isinstance(node, State | Time))
         self.inputs: dict[int, list[int]] = {}  # the cells that each node reads
         timed, numbered = containing(terms, lambda node: node is TIME), list(enumerate(terms, len(formulas)))
@@ -104,23 +105,39 @@ class FormulaGraph:
     def _kernels(self, formulas: Sequence[tuple[int, Expr]]) -> list[_Kernel]:
         """Gather numbered formulas by shape."""
 
-        def is_leaf(node: Expr) -> bool:
-            return node in self._cells or node not in self._varying
-
         groups: dict[Shape, tuple[list[int], list[list[int | Expr]]]] = {}
+        forms: dict[Expr, tuple[list[int], list[list[int | Expr]], list[Expr]]] = {}
         for k, formula in formulas:
-            place = {node: i for i, node in enumerate(walk([formula], is_leaf))}
-            steps: list[tuple[Any, ...]] = []
-            for node in place:
-                if is_leaf(node):
-                    steps.append(_CELL if node in self._cells else _CONSTANT)
-                else:
-                    steps.append((node.op if isinstance(node, Apply) else node, *map(place.get, node.children)))
-            nodes, leaves = groups.setdefault(tuple(steps), ([], []))
+            template, stratum = (formula.operand, formula.places[0]) if isinstance(formula, Take) else (formula, 0)
+            if template not in forms:
+                shape, leaves = self._shape_of(template)
+                forms[template] = (*groups.setdefault(shape, ([], [])), leaves)
+            nodes, members, leaves = forms[template]
             nodes.append(k)
-            leaves.append([self._cells.get(node, node) for node in place if is_leaf(node)])
-            self.inputs[k] = [leaf for leaf in leaves[-1] if isinstance(leaf, int)]
+            members.append([self._source_of(leaf, stratum) for leaf in leaves])
+            self.inputs[k] = [leaf for leaf in members[-1] if isinstance(leaf, int)]
         return [_Kernel(self._workspace, shape, *members) for shape, members in groups.items()]
+
+    def _shape_of(self, formula: Expr) -> tuple[Shape, list[Expr]]:
+        """The steps of a formula or a template, and its leaves in their order."""
+
+        def is_leaf(node: Expr) -> bool:
+            return node in self._cells or node in self._templates.members or node not in self._varying
+
+        place = {node: i for i, node in enumerate(walk([formula], is_leaf))}
+        steps: list[tuple[Any, ...]] = []
+        for node in place:
+            if is_leaf(node):
+                steps.append(_CELL if node in self._cells or node in self._varying else _CONSTANT)
+            else:
+                steps.append((node.op if isinstance(node, Apply) else node, *map(place.get, node.children)))
+        return tuple(steps), list(filter(is_leaf, place))
+
+    def _source_of(self, leaf: Expr, stratum: int) -> int | Expr:
+        """The cell that a leaf reads in this stratum, or the constant that it is there."""
+        if names := self._templates.members.get(leaf):
+            return self._named_cells[names[stratum]]
+        return self._cells[leaf] if leaf in self._cells else self._templates.element(leaf, stratum)
 
     def _write_all(self, kernels: Sequence[_Kernel]) -> None:
         for kernel in kernels:

@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.engine.stochastic.sums import NamedSums
+from pulsevax.engine.stochastic.templates import Templates
 from pulsevax.errors import InputError, Place
 from pulsevax.model.algebra import apply, div, mul, sub
+from pulsevax.model.arrays import Take
 from pulsevax.model.definition import Assignment, Definition, Flow, Pulse, Stay, When
 from pulsevax.model.dwell_times.moves import carried_moves
 from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Kernel, Param, State, fold, state_names
@@ -92,7 +94,29 @@ class Process:
     @cached_property
     def hazards(self) -> list[Expr]:
         """For each channel, its rate for each member of its source; or its whole rate, if that is the outside."""
-        return [_hazard(c.rate, c.flow.source) if c.flow.source else c.rate for c in self.channels]
+        return [
+            per_head or (div(self._written_out(c), apply("max", State(c.flow.source), 1)) if c.flow.source else c.rate)
+            for c, per_head in zip(self.channels, self.per_head, strict=True)
+        ]
+
+    def _written_out(self, channel: Channel) -> Expr:
+        return self.sums.templates.written_out(channel.rate)
+
+    @cached_property
+    def per_head(self) -> list[Expr | None]:
+        """For each channel, its rate over the count of its source, or None if that is no factor of it."""
+        templates, without = self.sums.templates, lru_cache(maxsize=None)(_without_factor)
+
+        def divided(rate: Expr, source: str) -> Expr | None:
+            if not isinstance(rate, Take):
+                return without(rate, State(source))
+            (k,), columns = rate.places, filter(templates.members.__contains__, templates.columns_in(rate.operand))
+            for leaf in [*(column for column in columns if templates.members[column][k] == source), State(source)]:
+                if rest := without(rate.operand, leaf):
+                    return templates.element(rest, k)
+            return without(templates.written_out(rate), State(source))
+
+        return [divided(c.rate, c.flow.source) if c.flow.source else None for c in self.channels]
 
     @cached_property
     def drivers(self) -> list[bool]:
@@ -151,7 +175,8 @@ def process_of(definition: Definition) -> Process:
     moves: list[Flow | Stay] = [*flows, *pulsed, *definition.stays]
     people = frozenset(end for move in moves for end in (move.source, move.target) if end) | set(definition.infected)
     carried = {id(move.flow) for move in carried_moves(definition)}
-    rates = definition.expand_all([flow.amount for flow in flows])
+    rates = [flow.amount for flow in flows]
+    rates = rates if sums.definition.blocks else definition.expand_all(rates)
     channels = [
         Channel(number[f.source], number[f.target], len(names), rate, f, id(f) in carried)
         for f, rate in zip(flows, rates, strict=True)
@@ -160,26 +185,32 @@ def process_of(definition: Definition) -> Process:
     counters = {i for i, name in enumerate(names) if name not in active}
     pulses = tuple(_pulse_of(sums, pulse, people, number, carried) for pulse in definition.pulses)
     infected = tuple(number[name] for name in definition.infected)
-    counted = _with_counters(channels, counters, len(names))
+    counted = _with_counters(channels, counters, len(names), sums.templates)
     return Process(names, people, infected, counted, tuple(stays.values()), pulses, sums)
 
 
-def _with_counters(channels: list[Channel], counters: set[int], outside: int) -> tuple[Channel, ...]:
+def _with_counters(
+    channels: list[Channel], counters: set[int], outside: int, templates: Templates
+) -> tuple[Channel, ...]:
     """A flow from outside into a counter, at the rate of another flow, counts that flow's events."""
     counting = [c for c in channels if c.source == outside and c.target in counters]
     kept = [c for c in channels if not (c.source == outside and c.target in counters)]
-    free = {channel.rate: k for k, channel in reversed(list(enumerate(kept)))}
+    matched = {channel.rate for channel in counting} <= {channel.rate for channel in kept}
+
+    def form(channel: Channel) -> Expr:
+        return channel.rate if matched else templates.written_out(channel.rate)
+
+    free = {form(channel): k for k, channel in reversed(list(enumerate(kept)))}
     for channel in counting:
-        if (k := free.pop(channel.rate, None)) is None:
+        if (k := free.pop(form(channel), None)) is None:
             kept.append(channel)
         else:
             kept[k] = replace(kept[k], counter=channel.target)
     return tuple(kept)
 
 
-def _without_factor(amount: Expr, name: str) -> Expr | None:
+def _without_factor(amount: Expr, state: Expr) -> Expr | None:
     """The amount over a state that is a factor of it, or None if the state is not."""
-    state = State(name)
 
     def visit(node: Expr, inner: list[Expr | None]) -> Expr | None:
         match node, inner:
@@ -196,11 +227,7 @@ def _without_factor(amount: Expr, name: str) -> Expr | None:
 
 def proportional(amount: Expr, name: str) -> bool:
     """Whether the state is a factor of the amount."""
-    return _without_factor(amount, name) is not None
-
-
-def _hazard(rate: Expr, source: str) -> Expr:
-    return _without_factor(rate, source) or div(rate, apply("max", State(source), 1))
+    return _without_factor(amount, State(name)) is not None
 
 
 def _samples(sums: NamedSums, amounts: Sequence[Expr]) -> Mapping[Expr, Floats]:

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from pulsevax.engine.stochastic.templates import Templates
 from pulsevax.model.algebra import apply, div, mul, rebuild, substitute
 from pulsevax.model.arrays import Pool, Product, Stack, Take, sizes_of
 from pulsevax.model.definition import Assignment, Definition, Flow, Pulse, When, flatten
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Param, State, fold, is_constant, state_names, walk
+from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Param, State, fold, is_constant, walk
 from pulsevax.model.flatten import element_at, scalars
 from pulsevax.model.intervals import Interval, enclose
 from pulsevax.numerics.arrays import Floats
 
 MOST_WRITTEN_OUT = 12  # terms in all the rows of a sum; so few cost less as formulas than as a matrix
+LEAST_TEMPLATED = 13  # strata of a flow; fewer are soon written out, and then each is simplified by itself
 Indices = NDArray[np.int64]
 
 
@@ -44,7 +46,8 @@ class WeightedSum:
 class NamedSums:
     """The sums that have been taken out of a model's formulas, and what can be asked of formulas that read them.
 
-    `flat` is the model's flat definition, with those sums as names and with named quantities written out.
+    `flat` is the model's flat definition, with those sums as names and with named quantities written out. The rates of
+    its flows over many strata are elements of `templates`.
     """
 
     def __init__(self, definition: Definition) -> None:
@@ -53,6 +56,7 @@ class NamedSums:
         self._constants: dict[Expr, list[Param]] = {}
         self._needs: dict[tuple[Expr, ...], list[WeightedSum]] = {}
         self._named: dict[Expr, Expr] = {}
+        self.templates = Templates(self._elements)
         self.flat = self._flattened(definition) if definition.blocks else definition
 
     def _flattened(self, definition: Definition) -> Definition:
@@ -68,10 +72,35 @@ class NamedSums:
             trigger = old.trigger.mapped(shortened) if isinstance(old.trigger, When) else old.trigger
             return replace(old, trigger=trigger, actions=tuple(map(action, old.actions)))
 
-        flows = tuple(replace(flow, amount=shortened(flow.amount)) for flow in definition.flows)
+        flows = tuple(new for flow in definition.flows for new in self._by_stratum(flow, shortened(flow.amount)))
         stays = tuple(replace(stay, duration=definition.expand(stay.duration)) for stay in definition.stays)
         pulses = tuple(map(pulse, definition.pulses))
-        return flatten(replace(definition, quantities=(), flows=flows, stays=stays, pulses=pulses))
+        return replace(flatten(replace(definition, quantities=(), flows=(), stays=stays, pulses=pulses)), flows=flows)
+
+    def _by_stratum(self, flow: Flow, amount: Expr) -> list[Flow]:
+        """A flow for each stratum, at this shortened amount."""
+        size, template = self._size(amount), None
+        # Moves that may carry a stay are examined one by one, and so are the bounds on a sum that reads the time.
+        carrying = flow.source == flow.target and any(stay.source == flow.source for stay in self.definition.stays)
+        timed = any(self.reads_time(weighted.operands) for weighted in self.needed([amount]))
+        if size >= LEAST_TEMPLATED and not (carrying or timed):
+            template = self.templates.of(amount, size)
+        if template is None:
+            (amounts,) = scalars([amount], self._elements)
+        else:
+            amounts = [self.templates.element(template, k) for k in range(size)]
+        ends = [
+            [self._elements[name][k] for k in places]
+            if places and name in self._elements
+            else self._elements.get(name, [name])
+            for name, places in ((flow.source or "", flow.sources), (flow.target or "", flow.targets))
+        ]
+        count = max(size, *map(len, ends))
+        sources, targets = (own if len(own) > 1 else [*own] * count for own in ends)
+        return [
+            Flow(source or None, target or None, element_at(amounts, k), flow.place, continuing=flow.continuing)
+            for k, (source, target) in enumerate(zip(sources, targets, strict=True))
+        ]
 
     def _shortened(self, root: Expr) -> Expr:
         """An expression over strata, with names in the place of its long sums."""
@@ -124,11 +153,11 @@ class NamedSums:
     def needed(self, roots: Sequence[Expr]) -> list[WeightedSum]:
         """The sums that these formulas read, directly or not, each after those that it reads itself."""
         if (key := tuple(roots)) not in self._needs:
-            read, found = set(walk(roots) if self._sums else ()), []
+            read, found = self.templates.names_in(walk(roots) if self._sums else ()), []
             for weighted in reversed(self._sums):
-                if not read.isdisjoint(weighted.results):
+                if not read.isdisjoint(result.name for result in weighted.results):
                     found.append(weighted)
-                    read.update(walk(weighted.operands))
+                    read |= self.templates.names_in(walk(weighted.operands))
             self._needs[key] = found[::-1]
         return self._needs[key]
 
@@ -138,7 +167,7 @@ class NamedSums:
 
     def states_read(self, roots: Sequence[Expr]) -> set[str]:
         """The names of all that the formulas depend on, the model's own states among them."""
-        return state_names(*self.with_operands(roots))
+        return self.templates.names_in(walk(self.with_operands(roots)))
 
     def reads_time(self, roots: Sequence[Expr]) -> bool:
         return TIME in walk(self.with_operands(roots))
@@ -165,18 +194,21 @@ class NamedSums:
             remains = np.array([operand is not ZERO for operand in substitute(weighted.operands, known)])
             terms = np.bincount(weighted.rows, remains[weighted.columns], len(weighted.results))
             known.update((name, ZERO) for name, count in zip(weighted.results, terms, strict=True) if not count)
-        return substitute(roots, known)
+        return substitute([self.templates.written_out(root) for root in roots], known)
 
     def parameters(self, values: Mapping[Expr, Any]) -> dict[Expr, Any]:
-        """The model's values, with those of the sums that are constant."""
+        """The model's values, with those of the sums and the columns that are constant."""
         found = dict(values)
         arrays = Formulas(list(self._constants))(values.__getitem__)
         for names, array in zip(self._constants.values(), arrays, strict=True):
             found.update(zip(names, np.ravel(array).tolist(), strict=True))
-        return found
+        return found | self.templates.constants(found)
 
     def evaluate(self, roots: Sequence[Expr], values: Mapping[Expr, Any], points: int = 1) -> Floats:
-        """The formulas in NumPy, a row for each. A state or the time may have a value for each of several points."""
+        """The formulas in NumPy, a row for each. A state or the time may have a value for each of several points.
+
+        Elements of templates can be evaluated only at one point.
+        """
         known = self.parameters(values)
 
         def rows_of(formulas: Sequence[Expr]) -> Floats:
@@ -193,6 +225,8 @@ class NamedSums:
                     for x in rows_of(weighted.operands).T
                 ]
             known.update(zip(weighted.results, np.transpose(sums), strict=True))
+        for column in filter(self.templates.members.__contains__, walk(roots)):
+            known[column] = np.vstack([known[State(name)] for name in self.templates.members[column]])
         return rows_of(roots)
 
 

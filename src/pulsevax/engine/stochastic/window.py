@@ -7,6 +7,7 @@ from functools import reduce
 from pulsevax.engine.staged import Mask, Real
 from pulsevax.engine.stochastic.sums import NamedSums
 from pulsevax.engine.stochastic.workspace import Workspace
+from pulsevax.model.arrays import Take
 from pulsevax.model.clock import read_clock
 from pulsevax.model.expr import TIME, Expr
 from pulsevax.model.intervals import END, START, Interval
@@ -24,7 +25,8 @@ class TimeWindow:
 
     def __init__(self, workspace: Workspace, sums: NamedSums, roots: Sequence[Expr]) -> None:
         self._workspace = workspace
-        self._periods = read_clock(sums.with_operands(roots)).periods
+        formulas = [root.operand if isinstance(root, Take) else root for root in sums.with_operands(roots)]
+        self._periods = [period for period in read_clock(formulas).periods if not sums.templates.columns_in(period)]
         self.start, self.end, self.width = (workspace.cell() for _ in range(3))
         self.cells: dict[Expr, int] = {START: self.start.slot, END: self.end.slot}
         self.bounds = sums.bounds(roots, {TIME: Interval(START, END)})

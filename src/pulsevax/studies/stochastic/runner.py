@@ -15,7 +15,7 @@ from pulsevax.analysis.runs import Values, firing_times, frozen, require_few_fir
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.job import MOST_BYTES
 from pulsevax.engine.stochastic.loop import REPORT
-from pulsevax.engine.stochastic.process import Process, process_of, proportional
+from pulsevax.engine.stochastic.process import Process, process_of
 from pulsevax.engine.stochastic.program import PreparedTrial, ProgramInputs, StochasticJob, Trial, compiled_process
 from pulsevax.engine.stochastic.workspace import StochasticStatus
 from pulsevax.errors import ComputationError, InputError, PulsevaxError, suggest
@@ -190,8 +190,8 @@ def _run(
 
 def _warnings(process: Process, flags: Floats) -> Iterator[str]:
     blocked, capped, jittered = np.split(flags, [len(process.channels), len(process.channels) + len(process.pulses)])
-    for channel in compress(process.channels, blocked):
-        if (flow := channel.flow).source is None or proportional(channel.rate, flow.source):
+    for channel, per_head in compress(zip(process.channels, process.per_head, strict=True), blocked):
+        if (flow := channel.flow).source is None or per_head:
             continue
         yield (
             f"the flow on line {flow.place.line} had a rate above 0 while the state that it leaves was empty, "
