@@ -235,8 +235,7 @@ class FixedPoint:
                 invading.append(np.array([plain], dtype=complex))
                 continue
             rough = group.modes(INVASION_RTOL, ROUGH.residual, len(group.places) <= FEW_UNKNOWNS)[0][:1]
-            near = abs(abs(rough[0]) - 1) < UNSURE
-            invading.append(group.modes(SHARP.rtol, 1e-9, len(group.places) <= FEW_UNKNOWNS)[0][:1] if near else rough)
+            invading.append(_precise_invasion(group) if abs(abs(rough[0]) - 1) < UNSURE else rough)
         return self._spectrum(self._own_multipliers, invading)
 
     def full_spectrum(self, most: int, leading: int) -> Spectrum:
@@ -260,6 +259,14 @@ class FixedPoint:
         rates = np.array([rate for rate, _ in found], dtype=complex)
         with_laws = np.insert(rates, int((rates.real > 0).sum()), np.zeros(len(coordinates.pivots)))
         return Spectrum(with_laws, rates, [owners for _, owners in found], period, MARGIN / period)
+
+
+def _precise_invasion(group: Invaders) -> Complexes:
+    """The leading multiplier of invaders that are near their threshold, as an array of one."""
+    few = len(group.places) <= FEW_UNKNOWNS
+    if not few and (bounded := group.bounded_multiplier(SHARP.rtol, MARGIN / 10)):
+        return np.array([bounded], dtype=complex)
+    return group.modes(SHARP.rtol, 1e-9, few)[0][:1]
 
 
 def _along_parameter(point: Floats) -> Floats:

@@ -6,11 +6,13 @@ from numpy.typing import NDArray
 from pulsevax.analysis.dynamics.shooting.coordinates import Coordinates
 from pulsevax.analysis.dynamics.shooting.linearisation import DenseLinearisation, KrylovLinearisation, Modes
 from pulsevax.analysis.periodic.mesh import Indices
+from pulsevax.analysis.threshold.multiplier import leading_multiplier
 from pulsevax.numerics.arrays import Floats
 
 TRACE = 1e-130  # of the infected: it stays linear, and within the range of doubles, through 280 e-folds either way
 CHANGE = 0.5  # of the trace, for differences. They are exact in a linear problem, and this keeps every state positive
 PLAIN_FACTOR = 1.5  # invaders that all grow, or all fall, by this factor in a cycle are far from their threshold
+BOUNDING_CYCLES = 2, 4, 12  # of the runs that are tried in turn; more than two are needed where modes are close
 REACH_RTOL = 1e-3  # of runs that only show which states an infection reaches
 
 
@@ -46,6 +48,23 @@ class Invaders:
         before, after = self.ends(shape / shape.max(), rtol)
         if (after > PLAIN_FACTOR * before).all() or (after < before / PLAIN_FACTOR).all():
             return float(after.sum() / before.sum())
+        return None
+
+    def bounded_multiplier(self, rtol: float, goal: float) -> float | None:
+        """Return the leading multiplier, if a run of a few cycles encloses it to a relative `goal`; otherwise None.
+
+        It must be near enough to 1 for the trace to stay within range.
+        """
+        period_map, start = self._coordinates.map, self.started(np.full((1, len(self.places)), TRACE))
+        for cycles in BOUNDING_CYCLES:
+            times = period_map.healing + self._multiple * np.arange(1.0, cycles + 1)
+            path = period_map.run(np.array([self._parameter]), start, times, rtol)[:, :, self.places] / TRACE
+            if not (path > 0).all():
+                return None
+            with np.errstate(all="ignore"):
+                found = leading_multiplier(path[:, :, None], path[:, 1:], rtol, np.array([goal]))
+            if found.error[0] < goal:
+                return float(np.exp(found.log[0]))
         return None
 
     def modes(self, rtol: float, tolerance: float, every: bool) -> Modes:
