@@ -136,6 +136,9 @@ def test_a_fit_recovers_the_values_that_made_the_data(kind, ages):
 def test_an_orbit_is_where_a_long_run_ends(kind, ages):
     orbit = pv.orbit(model_of(kind, ages).with_values(p=0.05))
     assert (orbit.stable, orbit.period) == (True, pytest.approx(2))
+    if ages:  # the recovered of each age but the last are lost to ageing and death alone
+        sizes = np.abs(orbit.multipliers)
+        assert np.isclose(sizes, np.exp(-2 * (0.2 + 0.04)), rtol=1e-6).sum() >= AGES - 1
     late = pv.simulate(model_of(kind, False).with_values(p=0.05), times=[400])["sick"][0]
     assert sum(x for name, x in orbit.state.items() if name.startswith("I")) == pytest.approx(late, rel=1e-5)
 
@@ -145,7 +148,7 @@ def test_the_branches_cross_at_the_critical_coverage(kind, ages):
     critical = analysis_of(kind, ages).critical["p"]
     found = pv.bifurcate(model_of(kind, ages), "p", between=(0.99 * critical, 1.05 * critical))
     crossings = [point.value for point in found.points if point.kind == "transcritical"]
-    assert crossings == pytest.approx([critical], rel=1e-5)
+    assert crossings == pytest.approx([critical], rel=1e-6)
 
 
 @on("season", "lag by age", "fixed stay by age")

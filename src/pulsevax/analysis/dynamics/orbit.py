@@ -1,6 +1,5 @@
 """The attractor of a model: an equilibrium, a periodic orbit, or something that never repeats."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -140,12 +139,10 @@ def _shot(rough: FixedPoint) -> Orbit | None:
     accuracy = FINEST_WITH_MEMORY if period_map.remembers else FINEST
     if not (cycle := fixed_point(rough.equations, rough.point, accuracy, near=rough)):
         raise np.linalg.LinAlgError("the cycle could not be refined")
-    reduced, stability = period_map.reduced, cycle.full_spectrum(MOST_MULTIPLIERS, LEADING_MULTIPLIERS)
-    doubts = list(_scattered(cycle, stability))
+    reduced, (stability, sizes) = period_map.reduced, cycle.full_spectrum(MOST_MULTIPLIERS, LEADING_MULTIPLIERS)
+    doubts = list(_scattered(*sizes))
     if doubts and is_affordable_in_collocation(reduced) and not period_map.remembers:
-        return (
-            None  # collocation has exact derivatives, and takes apart the states that do not all influence one another
-        )
+        return None  # collocation has exact derivatives
     profile = Sampler(period_map, FINE_DEGREE, accuracy.tolerance, accuracy.rtol).profile(cycle.starts, 0, multiple)
     lowest, mean, highest = profile.statistics()
     pulses = np.array([time for time, _ in Mesh.over(reduced.schedule, FINE_DEGREE, multiple).events])
@@ -168,9 +165,8 @@ def _shot(rough: FixedPoint) -> Orbit | None:
     )
 
 
-def _scattered(cycle: FixedPoint, stability: Spectrum) -> Iterator[str]:
+def _scattered(precise: float, rough: float) -> Iterator[str]:
     """Yield a warning if a rough estimate of the leading multiplier plainly differs from the precise one."""
-    rough, precise = (math.exp(found.slowest * found.period) for found in (cycle.spectrum, stability))
     if abs(rough - precise) > SCATTERED * precise:
         yield (
             f"the largest multiplier comes out as {precise:.3g} in size, but as {rough:.3g} with less accuracy, "

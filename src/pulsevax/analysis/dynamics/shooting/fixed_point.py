@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pulsevax.analysis.dynamics.shooting.blocks import independent_blocks
 from pulsevax.analysis.dynamics.shooting.coordinates import LOG_SCALE, Coordinates
 from pulsevax.analysis.dynamics.shooting.invasion import Invaders, invading_groups
 from pulsevax.analysis.dynamics.shooting.linearisation import (
@@ -15,7 +16,7 @@ from pulsevax.analysis.dynamics.shooting.linearisation import (
     Modes,
 )
 from pulsevax.analysis.periodic.spectrum import Complexes, Spectrum
-from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.arrays import Floats, Ints
 
 FEW_UNKNOWNS = 12  # up to here a batch of runs costs little more than one, so Newton's method takes a fresh derivative
 MOST_DENSE = 32  # unknowns; with more, a Krylov subspace takes fewer runs than the whole derivative
@@ -63,6 +64,11 @@ class CycleEquations:
         self.segments = multiple if self.is_dense else 1
         self.is_cheap = self.size <= FEW_UNKNOWNS and not self.map.remembers
         self.rough, self.sharp = (ROUGH, SHARP) if self.is_cheap else (THRIFTY_ROUGH, THRIFTY_SHARP)
+
+    @cached_property
+    def blocks(self) -> list[Ints]:
+        """The groups of the unknowns that have multipliers of their own."""
+        return independent_blocks(self.coordinates)
 
     def point(self, unknowns: Floats, parameter: float) -> Floats:
         """Return the point that has these rows of unknowns at the start of each period."""
@@ -238,13 +244,25 @@ class FixedPoint:
             invading.append(_precise_invasion(group) if abs(abs(rough[0]) - 1) < UNSURE else rough)
         return self._spectrum(self._own_multipliers, invading)
 
-    def full_spectrum(self, most: int, leading: int) -> Spectrum:
-        """Return every exponent precisely; or, among more than `most` states, so many `leading` ones."""
+    def full_spectrum(self, most: int, leading: int) -> tuple[Spectrum, tuple[float, float]]:
+        """Return every exponent precisely; or, among more than `most` states, so many `leading` ones.
+
+        With it come the size of the largest multiplier of the unknowns, and the same from rough derivatives.
+        """
         dense = self.equations.size <= most
         accuracy = FINEST if dense and not self.equations.map.remembers else THRIFTY_SHARP
         linear = Derivatives(self.equations, self.point, accuracy, dense=dense, earlier=self.derivatives.linear).linear
         invading = [group.modes(accuracy.rtol, 1e-9, len(group.places) <= most)[0] for group in self.invaders]
-        return self._spectrum(linear.modes(SHARP.residual, leading)[0], invading)
+        blocks = self.equations.blocks
+        parts = [linear.within(block, most).modes(SHARP.residual, leading)[0] for block in blocks]
+        own = np.concatenate([np.empty(0, dtype=complex), *parts])
+        own, sizes = own[np.lexsort((-own.imag, -np.abs(own)))], (0.0, 0.0)
+        if blocks:
+            leader = blocks[int(np.argmax([abs(part[0]) for part in parts]))]
+            sizes = abs(own[0]), abs(self.derivatives.linear.within(leader, most).modes(SHARP.residual, 1)[0][0])
+        if not dense:  # further down the list, a large block may have multipliers that were not sought
+            own = own[: leading + (own[:leading][-1].imag > 0)]
+        return self._spectrum(own, invading), sizes
 
     def _spectrum(self, own: Complexes, invading: list[Complexes]) -> Spectrum:
         coordinates, period = self.equations.coordinates, self.period

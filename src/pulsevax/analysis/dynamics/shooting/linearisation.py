@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.spectrum import Complexes
-from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.arrays import Floats, Ints
 
 # For each row of directions: the change in the unknowns once a run has healed, and the change at the end of the run.
 Derivative = Callable[[Floats], tuple[Floats, Floats]]
@@ -52,6 +52,10 @@ class Linearisation(ABC):
         `probe` for others, it only confirms the modes that it knows of.
         """
 
+    @abstractmethod
+    def within(self, block: Ints, most_dense: int) -> "Linearisation":
+        """The derivative of these unknowns by themselves alone. It is whole if they are at most `most_dense`."""
+
 
 def _invertible(healing: Floats) -> Floats:
     """What healing does, as one matrix or several, with the directions that it forgets left as they are."""
@@ -75,6 +79,7 @@ class DenseLinearisation(Linearisation):
     def __init__(self, healed: Floats | None, later: Floats) -> None:
         if not np.isfinite(later).all():
             raise np.linalg.LinAlgError("a run failed")
+        self._given = healed
         self._later, self._healed = later, None if healed is None else _invertible(healed)
 
     def solve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
@@ -93,6 +98,10 @@ class DenseLinearisation(Linearisation):
             parts.append(parts[-1] @ step.T)
         return values, np.hstack(parts)
 
+    def within(self, block: Ints, most_dense: int) -> "DenseLinearisation":
+        chosen = (slice(None), *np.ix_(block, block))
+        return DenseLinearisation(None if self._given is None else self._given[chosen], self._later[chosen])
+
 
 class KrylovLinearisation(Linearisation):
     """The derivative in a subspace, which grows by a run at a time until it holds the modes that last.
@@ -109,6 +118,18 @@ class KrylovLinearisation(Linearisation):
         self._fresh = self._basis = self._healed = self._later = np.empty((0, size))  # the first two are orthonormal
         if isinstance(earlier, KrylovLinearisation):
             self._basis, self._healed, self._later = earlier.essentials()
+
+    def within(self, block: Ints, most_dense: int) -> Linearisation:
+        def derivative(directions: Floats) -> tuple[Floats, Floats]:
+            whole = np.zeros((len(directions), self._size))
+            whole[:, block] = directions
+            healed, later = self._derivative(whole)
+            return healed[:, block], later[:, block]
+
+        if len(block) > most_dense:
+            return KrylovLinearisation(derivative, len(block), self._heals)
+        healed, later = derivative(np.eye(len(block)))
+        return DenseLinearisation(healed.T[None] if self._heals else None, later.T[None])
 
     def essentials(self) -> tuple[Floats, Floats, Floats]:
         """The directions in which the map differs most from one that forgets everything, and their two derivatives."""
