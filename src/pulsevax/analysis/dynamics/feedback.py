@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 
 from pulsevax.model.algebra import without_delays
-from pulsevax.model.definition import stem
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import Expr, State, Time, reads_past
 from pulsevax.model.lowering import as_written, choose_layout
@@ -24,7 +23,6 @@ TRACE = 1e-9  # of the population, or of one host if that is less
 EMPTY_CLASS = 0.1  # of the largest state: the size given to a class that starts empty, so that its terms show
 DEPLETED = 0.01  # the hosts are also tried at this share, where incidence hides no other term
 TIMES = 0.137, 1e4 + 0.618  # early and late, and at unlike phases of any round period
-MOST_CLASSES = 12  # with more, the strata of one state are taken for ages or places, and count as one class
 ROUNDING = 1e-9  # relative; a smaller change in a rate has no sign
 
 
@@ -35,6 +33,7 @@ def positive_feedback(model: Model) -> Feedback | None:
     treatment saturates. It is through the hosts if the infection adds to a class that favours it, or takes from one
     that hinders it. So it is too if the infection can change the mix of several classes that favour it: by returning
     hosts to one, as with a leaky vaccine and no lasting immunity, or through a total that divides the incidence.
+    Each stratum is a class.
     """
     rates = _Rates(model)
     if any(rates.rise_with_infection(share, t) for share in (1, DEPLETED) for t in TIMES):
@@ -96,19 +95,10 @@ class _Rates:
         # Without the hosts, what the infected give back to them is not hidden by what they take.
         refilled = self._rising(self._at({name: TRACE * x for name, x in self._hosts.items()}, some * [1, 2], t))
         returns = not favourable.isdisjoint(reachable(refilled, feeds.__getitem__))
-        return (returns or diluted) and self._are_several(favourable, responses)
+        return (returns or diluted) and len(self._system.places(favourable)) > 1
 
     def _rising(self, found: list[tuple[str, Floats]]) -> set[str]:
         return {name for name, rows in found if name in self._hosts and _rises(rows)}
-
-    def _are_several(self, classes: set[str], found: list[tuple[str, Floats]]) -> bool:
-        """Return whether these hosts are more than one class, given the values of the expressions."""
-        if len(self._hosts) <= MOST_CLASSES and not self._system.stratified:
-            return len(classes) > 1
-        # A stratum that a pulse fills may hold those whom a vaccine partly protects.
-        pulses = found[len(self._system.rates) :]
-        filled = any((rows > self._hosts[name]).any() for name, rows in pulses if name in classes)
-        return filled or len(set(map(stem, classes))) > 1
 
 
 def _rises(rows: Floats) -> bool:

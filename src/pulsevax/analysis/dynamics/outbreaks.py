@@ -10,11 +10,12 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pulsevax.analysis.dynamics.continuation import ContinuationPoint, invaded
+from pulsevax.analysis.dynamics.direction import Direction, ThresholdRuns, threshold_runs
 from pulsevax.analysis.dynamics.following import Stalled, follow_branch
 from pulsevax.analysis.dynamics.problem_family import ProblemFamily
 from pulsevax.analysis.periodic.attractor import AttractorSolver, initial_guess, initial_state, typical_sizes
@@ -30,7 +31,6 @@ from pulsevax.errors import PulsevaxError
 from pulsevax.model.system import restarted
 from pulsevax.numerics.arrays import Floats
 
-Direction = Literal["forward", "backward"]
 TRACE = 1e-7  # of the population: the infection with which the direction is read
 MOST_STEPS = 60_000  # of one trial
 GONE = 1e-10  # of its peak: an outbreak that has fallen so far is over
@@ -78,13 +78,18 @@ def examine(
     searcher = EndemicSearch(invasion)
     start = searcher.threshold_branch(R0)
     direction: Direction | None = None
+    runs = None
     if start and abs(slope := start.tangent.parameter / np.abs(start.tangent.z).max() * R0) > 1e-13:
         direction = "forward" if slope > 0 else "backward"
+    elif runs := threshold_runs(invasion, R0):
+        direction = runs.direction()
     if not search or invasion.collapsed:
         return EndemicEvidence(direction)
     tried, warnings = [], []
-    if start and direction == "backward":
-        endemic, outcome = searcher.follow(start)
+    if direction == "backward" and (branch := runs or start):
+        endemic, outcome = (
+            searcher.descend(branch, growth) if isinstance(branch, ThresholdRuns) else searcher.follow(branch)
+        )
         tried.append(f"the endemic branch from R0 = 1: {outcome}")
         if endemic is not None:
             means, last = map(searcher.named, endemic)
@@ -196,6 +201,16 @@ class EndemicSearch:
         except (Stalled, PulsevaxError, np.linalg.LinAlgError):
             return None, "could not be followed to its end"
         return None, "is unstable here" if passes else f"turns back at an R0 of about {lowest / start.parameter:.3g}"
+
+    def descend(self, runs: ThresholdRuns, growth: float) -> tuple[Endemic | None, str]:
+        """As `follow`, by a run in which R0 falls slowly from above 1. `growth` is that of a small outbreak."""
+        if (states := runs.lowered()) is not None:
+            endemic, outcome = self.trial(restarted(self.values, self.named(states)), growth, LINGERING_E_FOLDS)
+            if endemic is not None:
+                return endemic, "reaches a stable state here"
+            if outcome == "died out":
+                return None, "ends at an R0 above this one"
+        return None, "could not be followed to its end"
 
     def outbreaks(self, growth: float, starts: Sequence[Mapping[str, float]] = ()) -> EndemicEvidence:
         """Run outbreaks from `starts` and then the usual ones, until one persists. `growth` is that of a small one."""

@@ -114,10 +114,14 @@ class Invasion:
         except ComputationError:  # those others have no long-run level to report, which does not touch R0
             return state
 
+    @property
+    def uninfected_samples(self) -> Mapping[str, Floats]:
+        """As `DiseaseFreeState.samples`, for all the uninfected states that repeat, the hidden ones among them."""
+        return self._everyone.samples if self.exact else {}
+
     def infection_free(self) -> dict[str, float]:
         """The model's own uninfected states just before t = 0 mod period; none where they do not repeat."""
-        samples = self._everyone.samples if self.exact else {}
-        return {name: float(row[-1]) for name, row in samples.items() if name in self.model.states}
+        return {name: float(row[-1]) for name, row in self.uninfected_samples.items() if name in self.model.states}
 
     def over_a_period(self) -> tuple[Floats, Mapping[str, Floats]]:
         """Times over one period, and those same states at them."""

@@ -69,18 +69,19 @@ def _shifted(system: System, infected: tuple[str, ...]) -> System:
     return System(tuple(replace(v, rate=e) for v, e in zip(system.variables, rates, strict=True)), system.jumps)
 
 
-def _seed_of(label: str) -> Param:
+def seed_of(label: str) -> Param:
+    """The input of a `seeded` system that says how much of this state is brought in."""
     return Param(f"{label} when brought in")
 
 
 @lru_cache(maxsize=64)
-def _seeded(system: System, infected: tuple[str, ...]) -> System:
+def seeded(system: System, infected: tuple[str, ...]) -> System:
     """The system with a pulse at LEAD that brings in the infected. Until then they are zero, and cost no steps.
 
     A state whose stay has no stages is left to fill by itself.
     """
     seeds = {
-        v.name: v.inputs(_seed_of)
+        v.name: v.inputs(seed_of)
         for v in system.variables
         if v.name in infected and set(v.parts).isdisjoint(system.bookkeeping)
     }
@@ -114,7 +115,7 @@ class WindowedGrowth:
         self._infected, delays = system.places(infected), _delays(system, infected)
         self.remembers = bool(delays)  # whether the equations of the infected read the past
         system = system if delays else _shifted(system, infected)
-        self._system = from_origin(system) if self._restarts else _seeded(system, infected)
+        self._system = from_origin(system) if self._restarts else seeded(system, infected)
         self._names, self._typical = infected, points.states if self._restarts else np.ones_like(points.states)
         ages = durations(delays, points.values, count).max(axis=1, initial=0)
         rate = turnover(points.system, infected, {**points.values, SCALE: 0.0}, self._typical)
@@ -277,7 +278,7 @@ class WindowedGrowth:
             more |= points.starts(start, range(start.shape[1]))
         else:
             more |= points.starts(start, self._infected)
-            seeds = (_seed_of(self._system.labels[place]) for place in self._infected)
+            seeds = (seed_of(self._system.labels[place]) for place in self._infected)
             more.update(zip(seeds, LEVEL * self._mode[chosen].T, strict=True))
         # Earlier periods could cancel no more modes than the last few do.
         kept = np.arange(max(0, periods - len(self._infected) - 1), periods + 1)
