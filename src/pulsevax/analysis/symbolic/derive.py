@@ -34,6 +34,8 @@ def derive(model: Model) -> ClosedForm:
         invasion = Invasion(model)
         if invasion.disease_free_state.trend:
             raise NoClosedForm("the hosts grow or shrink for ever; write the model in shares of the population")
+        if invasion.exact and not invasion.whole:  # runs were quicker, but a derivation is checked on a whole cycle
+            invasion = Invasion(model, by_runs=False)
         if not (invasion.exact and invasion.whole):
             raise NoClosedForm(
                 "the infection-free state is neither constant nor periodic, so R0 is known only from long runs"

@@ -9,6 +9,7 @@ import numpy as np
 from pulsevax.analysis.periodic.attractor import unbounded
 from pulsevax.analysis.runs import begin, require_success, run
 from pulsevax.analysis.schedule import MOST_CYCLES
+from pulsevax.analysis.threshold.burn_in import NEGLIGIBLE
 from pulsevax.analysis.threshold.disease_free import (
     MOST_EFOLDS,
     ReachedState,
@@ -22,11 +23,12 @@ from pulsevax.analysis.threshold.disease_free import (
 )
 from pulsevax.analysis.threshold.first_cases import first_cases_in
 from pulsevax.analysis.threshold.growth import long_run_rate, mean_slope
-from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, from_origin
+from pulsevax.analysis.threshold.lanes import ORIGIN, UNSHIFTED, PointSet, can_restart, from_origin
+from pulsevax.analysis.threshold.phases import phasing_of
 from pulsevax.analysis.threshold.problem import ThresholdProblem
 from pulsevax.analysis.threshold.search import ESTIMATE_RTOL
+from pulsevax.analysis.threshold.shooting import on_attractor
 from pulsevax.analysis.threshold.trend import Trend
-from pulsevax.analysis.threshold.windows import averages_over_phases
 from pulsevax.model.expr import Delayed, walk
 from pulsevax.numerics.arrays import Floats
 
@@ -53,13 +55,14 @@ class AperiodicState(ReachedState):
     horizon: float  # the length of the runs from there
     dying: bool
     by_phases: bool = False  # whether the hosts repeat with the pulses, and only the infected feel a season
+    phases: PointSet | None = None  # the point to average over phases, where the hosts need runs of their own for that
 
     @property
     def vanished(self) -> set[str]:
         return set(self.hosts.names) if self.dying else set()
 
     def as_point(self, problem: ThresholdProblem) -> PointSet | None:
-        return self._point(problem, math.nan, 0.0) if self.by_phases else None
+        return self._point(problem, math.nan, 0.0) if self.by_phases else self.phases
 
 
 def aperiodic_state(problem: ThresholdProblem, trend: Trend | None = None, cause: str | None = None) -> AperiodicState:
@@ -72,11 +75,16 @@ def aperiodic_state(problem: ThresholdProblem, trend: Trend | None = None, cause
 
 
 def state_by_phases(problem: ThresholdProblem, by_runs: bool, trend: Trend | None) -> AperiodicState | None:
-    """The state, if the hosts repeat with the pulses and nothing but the season of the infected is out of step."""
+    """The state, if the long run is an average over the phases between two cycles that are out of step."""
     system, hosts, values = problem.linear.system, problem.linear.hosts, problem.values
-    point = PointSet.of(system, hosts, values, np.arange(1), 1, problem.declared_period)
-    if problem.schedule.repeats or system.conditions or not (point and averages_over_phases(point)[0] > 0):
+    if problem.schedule.repeats or system.conditions:
         return None
+    followed = following(system, trend), following(hosts, trend)
+    point = PointSet.of(*followed, enlarged(hosts, values, trend), np.arange(1), 1, problem.declared_period)
+    if not point or not (phasing := phasing_of(point := replace(point, period=np.array([math.nan])))).season[0] > 0:
+        return None
+    if phasing.moves_hosts[0] or not can_restart(hosts):
+        return _reached_by_phases(problem, point, trend)
     schedule = replace(problem.schedule_of(hosts), settled=problem.schedule.settled)
     state = periodic_state(hosts, values, schedule, problem.effort, by_runs, trend)
     if (
@@ -100,6 +108,20 @@ def state_by_phases(problem: ThresholdProblem, by_runs: bool, trend: Trend | Non
         False,
         True,
     )
+
+
+def _reached_by_phases(problem: ThresholdProblem, point: PointSet, trend: Trend | None) -> AperiodicState | None:
+    """The same for hosts that depend on the phase or cannot restart. None unless they live and forget their start."""
+    with np.errstate(all="ignore"):
+        reached = on_attractor(point, trend.names if trend else frozenset(), ESTIMATE_RTOL)
+    if not len(reached):
+        return None
+    if np.abs(reached.states).max() < NEGLIGIBLE * np.abs(point.states).max():
+        return None
+    # One long run remains for what the phases leave in doubt, and for the growth of the hosts.
+    cause = _why_aperiodic(problem)
+    state = _burn_in(problem, trend, cause) if can_restart(point.hosts) else aperiodic_state(problem, trend)
+    return state if state.dying else replace(state, phases=reached)
 
 
 def _why_aperiodic(problem: ThresholdProblem) -> str:
@@ -140,7 +162,7 @@ def _burn_in(problem: ThresholdProblem, trend: Trend | None, cause: str) -> Aper
     if trend:
         rows = run(
             from_origin(following(hosts, trend)),
-            {**state.values, SEASON_SHIFT: 0.0},
+            {**state.values, **UNSHIFTED},
             np.linspace(0, horizon, 513),
             1e-8,
         )

@@ -77,13 +77,13 @@ def _is_constant(points: PointSet) -> NDArray[np.bool_]:
     return np.asarray(~points.periods_of(points.hosts).any(axis=1))
 
 
-def _distance(a: Floats, b: Floats, least: Floats) -> Floats:
+def distance(a: Floats, b: Floats, least: Floats) -> Floats:
     """The greatest relative difference between states along the last axis. `least` is a size too small to matter."""
     sizes = np.abs(b) + NEGLIGIBLE * np.maximum(np.abs(b).max(axis=-1, keepdims=True), least) + 1e-300
     return np.asarray((np.abs(a - b) / sizes).max(axis=-1))
 
 
-def _rescaled(rows: Floats, start: Floats, members: list[int]) -> Floats:
+def rescaled(rows: Floats, start: Floats, members: list[int]) -> Floats:
     """The rows of each point, with the population at these places brought back to the size that it has in `start`."""
     if members:
         rows[..., members] *= (start[:, members].sum(axis=1)[:, None] / rows[..., members].sum(axis=2))[..., None]
@@ -106,9 +106,9 @@ def _until_repeating(points: PointSet, population: frozenset[str], rtol: float) 
     for span in SPANS:
         start, least = states[left], NEGLIGIBLE * size[left]
         rows = points.only(left).run(points.hosts, start, unit[left], [span - 1, span - OFF_BEAT, span], rtol / TIGHTER)
-        previous, between, end = _rescaled(rows, start, members).transpose(1, 0, 2)
-        moved = _distance(start, end, least)
-        cycling = _distance(np.where(constant[left, None], between, previous), end, least) > rtol + moved / 10
+        previous, between, end = rescaled(rows, start, members).transpose(1, 0, 2)
+        moved = distance(start, end, least)
+        cycling = distance(np.where(constant[left, None], between, previous), end, least) > rtol + moved / 10
         settled = _closing_in(moved, before[left]) < rtol
         states[left], before[left], found[left] = end, np.minimum(moved, 1), settled & ~cycling
         if not len(left := left[~settled & np.isfinite(moved)]):
@@ -127,8 +127,8 @@ def _until_forgotten(points: PointSet, population: frozenset[str], rtol: float) 
     for span in SPANS:
         some, start = points.only(left).with_values({ORIGIN: origin[left]}), points.states[left]
         both = [some.run(points.hosts, x, unit[left], [span], rtol / TIGHTER) for x in (states[left], start)]
-        end, afresh = _rescaled(np.concatenate(both, axis=1), start, members).transpose(1, 0, 2)
-        apart = _distance(afresh, end, least[left])
+        end, afresh = rescaled(np.concatenate(both, axis=1), start, members).transpose(1, 0, 2)
+        apart = distance(afresh, end, least[left])
         states[left], found[left] = end, (apart < rtol) & (span > FIRST_SPAN)  # at first the two are one run
         origin[left] += span * unit[left]
         if not len(left := left[~found[left] & np.isfinite(apart)]):
@@ -154,11 +154,11 @@ def _with_lead(points: PointSet, population: frozenset[str], rtol: float) -> Poi
         times = [0, *np.column_stack([ends - 1, ends - OFF_BEAT, ends]).ravel()]
         rows = points.only(left).batch(hosts, period[left], times, rtol / TIGHTER).paths
         least = NEGLIGIBLE * np.abs(rows[:, :1]).max(axis=2, keepdims=True)
-        rows = _rescaled(rows[:, 1:], rows[:, 0], members)
+        rows = rescaled(rows[:, 1:], rows[:, 0], members)
         previous, between, end = rows[:, 0::3], rows[:, 1::3], rows[:, 2::3]
         # A check passes if the hosts are then as they are at the last, which must itself repeat.
-        near = _distance(end, end[:, -1:], least) < 3 * rtol
-        near &= _distance(np.where(constant[left, None, None], between, previous), end, least) < 3 * rtol
+        near = distance(end, end[:, -1:], least) < 3 * rtol
+        near &= distance(np.where(constant[left, None, None], between, previous), end, least) < 3 * rtol
         near &= ends * period[left, None] >= earliest[left, None]
         lasting = np.logical_and.accumulate(near[:, ::-1], axis=1)[:, ::-1]
         settled = lasting[:, -2]

@@ -17,7 +17,7 @@ from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.runs import Values, begin, require_success
 from pulsevax.analysis.schedule import Schedule
 from pulsevax.analysis.threshold.burn_in import NEGLIGIBLE, TIGHTER, VANISHED
-from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, can_restart, from_origin
+from pulsevax.analysis.threshold.lanes import ORIGIN, UNSHIFTED, PointSet, can_restart, from_origin
 from pulsevax.analysis.threshold.problem import Effort, ThresholdProblem
 from pulsevax.analysis.threshold.trend import HUGE, Trend
 from pulsevax.engine.run import Run
@@ -137,7 +137,7 @@ class ReachedState(DiseaseFreeState):
     def continued(self, system: System) -> tuple[System, Values]:
         """A system that holds the hosts, and its values, such that a run of it starts on this state or leads to it."""
         system = following(system, self.trend)
-        return (from_origin(system) if ORIGIN in self.values else system), {**self.values, SEASON_SHIFT: 0.0}
+        return (from_origin(system) if ORIGIN in self.values else system), {**self.values, **UNSHIFTED}
 
     def as_point(self, problem: ThresholdProblem) -> PointSet | None:
         """The problem on this state, for the methods that take many points; None if they cannot take it."""
@@ -149,7 +149,8 @@ class ReachedState(DiseaseFreeState):
             return None
         if ORIGIN in self.values:
             point.states[0, system.places(hosts.names)] = [self.values[start_of(label)] for label in hosts.labels]
-        return replace(point, period=np.array([period]), lead=np.array([lead]))
+        population = self.trend.names if self.trend else frozenset()
+        return replace(point, period=np.array([period]), lead=np.array([lead]), population=population)
 
 
 @dataclass(frozen=True, eq=False)

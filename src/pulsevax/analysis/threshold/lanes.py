@@ -12,14 +12,17 @@ from pulsevax.analysis.periodic.mesh import Indices
 from pulsevax.analysis.schedule import is_endless
 from pulsevax.analysis.threshold.periods import columns, common_periods, durations, timing_of
 from pulsevax.engine.run import Batch
-from pulsevax.model.algebra import add, apply, mul, sub
+from pulsevax.model.algebra import add, apply, div, mul, sub
 from pulsevax.model.definition import Every
-from pulsevax.model.expr import TIME, ZERO, Expr, Kernel, Param, reads_past, walk
+from pulsevax.model.expr import ONE, TIME, ZERO, Expr, Kernel, Param, reads_past, walk
 from pulsevax.model.system import System, Variable, history_weight, past_of, start_of
 from pulsevax.numerics.arrays import Floats
 
 ORIGIN = Param("the time from which the long run is counted")
 SEASON_SHIFT = Param("the time by which the terms in t are ahead of the pulses")
+MOVED_PERIOD = Param("the period whose pulses move with the terms in t")  # and those that divide it; 0 for none
+UNSHIFTED: Mapping[Expr, float] = {SEASON_SHIFT: 0.0, MOVED_PERIOD: 0.0}  # the model as it is written
+SAME_PERIOD = 1e-9  # a ratio of periods that is so near a whole number is one
 DUE = 1e-10  # of its period: a pulse that the rounding of ORIGIN puts so long before the start fires at the start
 MOST_STEPS = 300_000  # of one run; a point that needs more is solved by itself
 MOST_IN_LANES = 120  # states that are written out; more take too long to compile for lanes, and run one at a time
@@ -31,7 +34,7 @@ def from_origin(system: System) -> System:
     """The system with its clock started at ORIGIN, which must be later than all that happens only once.
 
     Hidden states too take their start from the values, so that it can go on from any state that a run has reached.
-    Its runs also need a value of SEASON_SHIFT, which is 0 for the model as it is written.
+    Its runs also need the values in UNSHIFTED, or others in their place.
     """
 
     def restarting(v: Variable) -> Variable:
@@ -41,13 +44,33 @@ def from_origin(system: System) -> System:
 
     def later(every: Every) -> Every:
         margin = mul(DUE, every.period)
-        first = sub(apply("mod", add(sub(every.start, ORIGIN), margin), every.period), margin)
+        first = sub(apply("mod", add(sub(every.start, add(ORIGIN, _shift_of(every))), margin), every.period), margin)
         return replace(every, start=apply("if", apply(">", first, margin), first, ZERO))
 
     jumps = (replace(j, trigger=later(t)) for j in system.jumps if isinstance(t := j.trigger, Every) and is_endless(t))
     ends = (jump for jump in system.jumps if jump.ends_a_stay)  # a run times these by its own history
     moved = System(tuple(map(restarting, system.variables)), (*ends, *jumps))
     return moved.substituted({TIME: add(TIME, add(ORIGIN, SEASON_SHIFT))})
+
+
+@lru_cache(maxsize=64)
+def with_season_shift(system: System) -> System:
+    """The system with its season ahead by SEASON_SHIFT, for runs that begin at t = 0."""
+
+    def moved(every: Every) -> Every:
+        return replace(every, start=add(every.start, apply("mod", sub(ZERO, _shift_of(every)), every.period)))
+
+    jumps = (
+        replace(j, trigger=moved(t)) if isinstance(t := j.trigger, Every) and is_endless(t) else j for j in system.jumps
+    )
+    return System(system.variables, tuple(jumps)).substituted({TIME: add(TIME, SEASON_SHIFT)})
+
+
+def _shift_of(every: Every) -> Expr:
+    """SEASON_SHIFT if these pulses move with the season, and otherwise 0."""
+    ratio = div(MOVED_PERIOD, every.period)
+    whole = apply("<", apply("mod", add(ratio, SAME_PERIOD), ONE), mul(2.0, SAME_PERIOD))
+    return apply("if", apply("and", whole, apply(">", MOVED_PERIOD, ZERO)), SEASON_SHIFT, ZERO)
 
 
 @lru_cache(maxsize=64)
@@ -81,6 +104,7 @@ class PointSet:
     lead: Floats
     width: int  # the number of lanes
     declared: Expr | None  # the period that the model states for its terms in t
+    population: frozenset[str] = frozenset()  # the hosts that may grow or shrink for ever, so that only shares settle
 
     @staticmethod
     def of(
@@ -95,7 +119,7 @@ class PointSet:
         timing, count = timing_of(system, declared), len(chosen)
         if not timing.repeats:
             return None
-        values = {ORIGIN: 0.0, SEASON_SHIFT: 0.0, **_at(values, chosen)}
+        values = {ORIGIN: 0.0, **UNSHIFTED, **_at(values, chosen)}
         period = common_periods(durations([*timing.pulses, *timing.seasons], values, count))
         states = np.zeros((count, len(system.labels)))
         for variable in hosts.variables if can_restart(hosts) else ():  # one number may stand for all its strata

@@ -13,6 +13,7 @@ from pulsevax.analysis.periodic.equations import equations_of
 from pulsevax.analysis.threshold.burn_in import after_one_offs, burnt_in, host_units
 from pulsevax.analysis.threshold.lanes import PointSet, can_restart
 from pulsevax.analysis.threshold.periods import common_periods
+from pulsevax.analysis.threshold.phases import phasing_of, with_lead_by_phases
 from pulsevax.analysis.threshold.problem import CAREFUL
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.differences import forward_jacobian
@@ -29,12 +30,15 @@ def on_attractor(points: PointSet, population: frozenset[str], rtol: float = CAR
     """
     if not len(points):
         return points
-    points, hosts = after_one_offs(points), points.hosts
+    points, hosts = after_one_offs(replace(points, population=population)), points.hosts
     if not (hosts.names and len(points)):
         return points
-    if population or hosts.stratified or len(hosts.names) > MOST_BY_NEWTON or not can_restart(hosts):
-        return burnt_in(points, population, rtol)
     repeats = np.isfinite(common_periods(points.periods_of(hosts)))
+    if not can_restart(hosts):
+        phased = phasing_of(points).moves_hosts == 1
+        return burnt_in(points.only(~phased), population, rtol).joined(with_lead_by_phases(points.only(phased)))
+    if population or hosts.stratified or len(hosts.names) > MOST_BY_NEWTON:
+        return burnt_in(points, population, rtol)
     return _by_newton(points.only(repeats)).joined(burnt_in(points.only(~repeats), population, rtol))
 
 

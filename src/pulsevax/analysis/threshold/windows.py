@@ -14,9 +14,18 @@ from numpy.typing import NDArray
 from pulsevax.analysis.periodic.mesh import Indices
 from pulsevax.analysis.threshold.growth import bump
 from pulsevax.analysis.threshold.incidence import SCALE
-from pulsevax.analysis.threshold.lanes import ORIGIN, SEASON_SHIFT, PointSet, can_restart, from_origin
+from pulsevax.analysis.threshold.lanes import (
+    MOVED_PERIOD,
+    ORIGIN,
+    SEASON_SHIFT,
+    PointSet,
+    can_restart,
+    from_origin,
+    with_season_shift,
+)
 from pulsevax.analysis.threshold.multiplier import SAFETY, leading_multiplier
-from pulsevax.analysis.threshold.periods import common_periods, durations, timing_of
+from pulsevax.analysis.threshold.periods import durations
+from pulsevax.analysis.threshold.phases import hosts_at_phases, phasing_of
 from pulsevax.analysis.threshold.probing import gains_from_past, turnover
 from pulsevax.model.algebra import mul, sub
 from pulsevax.model.definition import At
@@ -88,19 +97,6 @@ def seeded(system: System, infected: tuple[str, ...]) -> System:
     return System(system.variables, (*system.jumps, Jump("the first infections", At((LEAD,)), seeds)))
 
 
-def averages_over_phases(points: PointSet) -> Floats:
-    """At each point, the period of the season if the long run is an average over its phases; otherwise NaN.
-
-    That is so if the pulses have a common period and the seasons have another, and the hosts feel no season.
-    """
-    timing, count = timing_of(points.system, points.declared), len(points)
-    pulses, seasons = (
-        common_periods(durations(part, points.values, count)) for part in (timing.pulses, timing.seasons)
-    )
-    apart = can_restart(points.hosts) and not timing_of(points.hosts, points.declared).timed
-    return np.where(apart & (pulses > 0) & (seasons > 0), seasons, np.nan)
-
-
 class WindowedGrowth:
     """Measures the growth of the infected at points whose hosts are on their attractor. A point in doubt gets NaN.
 
@@ -115,16 +111,19 @@ class WindowedGrowth:
         self._infected, delays = system.places(infected), _delays(system, infected)
         self.remembers = bool(delays)  # whether the equations of the infected read the past
         system = system if delays else _shifted(system, infected)
-        self._system = from_origin(system) if self._restarts else seeded(system, infected)
+        self._system = from_origin(system) if self._restarts else seeded(with_season_shift(system), infected)
         self._names, self._typical = infected, points.states if self._restarts else np.ones_like(points.states)
         ages = durations(delays, points.values, count).max(axis=1, initial=0)
         rate = turnover(points.system, infected, {**points.values, SCALE: 0.0}, self._typical)
         self.turnover = np.fmax(rate, np.divide(1, ages, out=np.zeros(count), where=ages > 0))
         least, ample, warm_up = (np.maximum(a / self.turnover, b * ages) for a, b in (LEAST_UNIT, AMPLE_UNIT, WARM_UP))
-        self._season = averages_over_phases(points)
-        pulses = common_periods(durations(timing_of(points.system, points.declared).pulses, points.values, count))
+        self._phasing = phasing_of(points)
+        self._season, pulses = self._phasing.season, self._phasing.cycle
+        self._phased_hosts: dict[tuple[int, float], Floats] = {}  # by point and phase
         longest = points.periods_of(points.system).max(axis=1, initial=0)
         self._cycle = _whole_periods(least, np.where(self._season > 0, pulses, longest))
+        if not self._restarts:  # windows in a row would each need a run from t = 0
+            self._cycle[np.isnan(points.period) & np.isnan(self._season)] = np.nan
         self._period = np.where(np.isnan(points.period), np.inf, _whole_periods(least, points.period))
         self._first_units = np.where(self._cycle >= ample, 1, 1 + np.nan_to_num(np.ceil(warm_up / self._cycle))).astype(
             int
@@ -180,7 +179,8 @@ class WindowedGrowth:
                 k, here = left[group], at[group]
                 rate, transient, averaging, floor, beyond = self._measure(here, scale[k], units[group], rtol, goal[k])
                 enough = np.maximum(np.maximum(goal[k], share * np.abs(rate - aim)), floor)
-                most = np.where(self._season[here] > 0, MOST_PHASES, MOST_IN_A_ROW)
+                smooth = self._phasing.moved_period[here] == 0
+                most = np.where(smooth, MOST_PHASES, MOST_IN_A_ROW)
                 more = (averaging > enough) & ((self._windows[here] < most) | (self._period[here] < np.inf))
                 longer = ~more & (transient > np.maximum(enough, 2 * averaging) + SAFETY * JITTER * rtol / units[group])
                 lost = np.isfinite(beyond) & (shifts[k] < MOST_SHIFTS) & (not self.remembers)
@@ -239,9 +239,12 @@ class WindowedGrowth:
         points, each = self._points.only(chosen), np.repeat(np.arange(len(chosen)), windows)
         order, spread = np.tile(np.arange(windows), len(chosen)), points.only(each)
         if self._season[chosen[0]] > 0:
-            spread = spread.with_values({SEASON_SHIFT: self._season[chosen][each] * order / windows})
+            spread = self._at_phases(chosen[each], order / windows)
             weights, waves = np.full(windows, 1 / windows), np.outer([windows // 2, windows // 2 - 1], range(windows))
-            checks = np.exp(2j * np.pi * waves / windows) * [[1], [HARMONIC_DECAY]] / windows
+            checks = np.exp(2j * np.pi * waves / windows) / windows
+            # Where pulses pass each other the growth has jumps, whose harmonics hardly decay.
+            decay = np.where(self._phasing.moved_period[chosen] > 0, 1, HARMONIC_DECAY)
+            counts = np.column_stack([np.ones(len(chosen)), decay])
         else:
             spread = spread.with_values({ORIGIN: spread.values[ORIGIN] + order * unit[each]})
             if points.hosts.names:
@@ -250,13 +253,14 @@ class WindowedGrowth:
             half = np.append(bump(windows // 2), np.zeros(windows // 2))
             weights = bump(windows)
             checks = np.array([np.roll(half, k * windows // 4) for k in range(3)]) - weights
+            counts = np.ones((1, 1))
         samples, starts, beyond, floor = self._run(spread, chosen[each], scale[each], unit[each], periods, rtol)
         self._keep(chosen, starts[::windows, -1])
         last = np.abs(samples[:, -2:]).reshape(len(chosen), windows, 2, *samples.shape[2:])
         totals = last.sum(axis=4, keepdims=True)
         growth = np.log(totals[:, :, 1, -1, 0] / totals[:, :, 0, -1, 0])
         mean = (growth * weights).sum(axis=1)
-        averaging = 2 * np.abs((growth[:, None] * checks).sum(axis=2)).max(axis=1)
+        averaging = 2 * (counts * np.abs((growth[:, None] * checks).sum(axis=2))).max(axis=1)
         # Once the transient is over, every state has the same mean growth from every phase.
         ratios = np.log((last[:, :, 1] + 1e-300) / (last[:, :, 0] + 1e-300))
         apart = np.einsum("w,pwkn->pkn", weights, ratios) - mean[:, None, None]
@@ -264,6 +268,23 @@ class WindowedGrowth:
         transient = SAFETY * np.maximum(lagging, apart.max(axis=(1, 2)))
         beyond = np.fmax.reduce(beyond.reshape(-1, windows), axis=1)
         return mean / unit + self._shift[chosen], transient / unit, averaging / unit, floor[::windows], beyond
+
+    def _at_phases(self, chosen: Indices, phases: Floats) -> PointSet:
+        """These points with their season ahead by these shares of its period, and the hosts that go with that."""
+        shifts = {SEASON_SHIFT: self._season[chosen] * phases, MOVED_PERIOD: self._phasing.moved_period[chosen]}
+        points = self._points.only(chosen).with_values(dict(shifts.items()))
+        if not (self._restarts and points.hosts.names):
+            return points
+        moving, known = np.flatnonzero(self._phasing.moves_hosts[chosen] == 1), self._phased_hosts
+        keys = dict(
+            zip(moving.tolist(), zip(chosen[moving].tolist(), phases[moving].tolist(), strict=True), strict=True)
+        )
+        if new := [k for k, key in keys.items() if key not in known]:
+            found = hosts_at_phases(points.only(np.array(new)), self._phasing.cycle[chosen[new]])
+            known.update(zip(map(keys.__getitem__, new), found, strict=True))
+        for k, key in keys.items():
+            points.states[k] = known[key]
+        return points
 
     def _run(
         self, points: PointSet, chosen: Indices, scale: Floats, unit: Floats, periods: int, rtol: float
