@@ -1,4 +1,4 @@
-"""Models that are solved by runs get the direction of the bifurcation, and the search below R0 = 1, as small ones do."""
+"""Models that are solved by runs get the direction of the bifurcation, and the search below R0 = 1."""
 
 import pytest
 from scipy.optimize import brentq
@@ -102,3 +102,20 @@ pulse campaign every 2:
 """
     for k, expected in ((0, "forward"), (200, "backward")):
         assert direction(pv.parse(text).with_values(k=k)) == expected
+
+
+def test_a_control_gets_its_clearing_value_where_only_unlike_strata_make_the_branch_backward():
+    # Recovery refills the few at high risk. With no pulse or second state, the strata are the only classes.
+    text = """
+index g = 1..14
+parameter b = 1 in [0.5, 40]
+parameter risk[a in g] = if(a < 2, 1, 0.1)
+state S[g] = 1, I = 1e-6
+infected I
+transmission b
+control b
+S[a in g]' = 0.01*(1 - S[a]) - b*risk[a]*S[a]*I + if(a < 2, 10*I, 0)
+I' = b*sum(risk[a]*S[a] for a in g)*I - 10.01*I
+"""
+    found = pv.critical(pv.parse(text), "b")
+    assert found.clears < 0.9 * found.crossings[0] == pytest.approx(0.9 * 10.01 / 2.3)

@@ -23,7 +23,9 @@ def unseasonal_R0(T):
     return 2.5 * (1 - (1 - after) * (1 - decay) / (0.8 * T))
 
 
-@pytest.mark.parametrize(("text", "most"), [(SEASONAL, 1e-4), (LAGGED, 1e-4), (BIRTH_PULSES, 1e-2)], ids=["season", "lag", "births"])
+@pytest.mark.parametrize(
+    ("text", "most"), [(SEASONAL, 1e-4), (LAGGED, 1e-4), (BIRTH_PULSES, 1e-2)], ids=["season", "lag", "births"]
+)
 def test_the_error_of_R0_covers_the_mean_over_all_phases(text, most):
     model, truth = pv.parse(text), unseasonal_R0(np.array(INTERVALS))
     swept = thresholds(model, {"T": np.array(INTERVALS)}, ["R0"], 4)
@@ -38,4 +40,23 @@ def test_hosts_that_read_their_past_meet_every_phase_of_a_season_in_transmission
     intervals = np.array([1.001, 2**0.5])
     swept = thresholds(pv.parse(text), {"T": intervals}, ["R0"], 4)
     assert swept.values["R0"] == pytest.approx(unseasonal_R0(intervals), rel=1e-5)
-    assert Invasion(pv.parse(text).with_values(T=1.001)).R0 == pytest.approx(unseasonal_R0(1.001), rel=1e-5)
+    assert pytest.approx(unseasonal_R0(1.001), rel=1e-5) == Invasion(pv.parse(text).with_values(T=1.001)).R0
+
+
+def test_phases_agree_with_a_common_period_of_a_hundred_cycles():
+    text = """
+parameter b = 200, T = 1.01
+state S = 0.5, E = 0, I = 1e-5, R = 0
+infected E, I
+transmission b
+-> S: 2*(1 + 0.9*cos(2*pi*t))*(S + R)
+S, R ->: 1 + S + R per capita
+S -> E: b*S*I
+E -> I: 12*E
+I ->: 60*I
+pulse campaign every T:
+    S -> R: 0.7*S
+"""
+    found = thresholds(pv.parse(text), {"T": np.array([1.01, 1.0100001])}, ["R0"], 4)
+    assert found.methods[0] != found.methods[1]
+    assert np.ptp(found.values["R0"]) < found.errors["R0"][1] < 1e-3

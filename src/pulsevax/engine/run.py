@@ -157,6 +157,10 @@ class Run(Job):
         """Say that the run may be dropped from this time on, so that no stiff method is compiled just for the rest."""
         self._control[Control.LIKELY_END] = time
 
+    def stay_explicit_for(self, steps: float) -> None:
+        """Compile no stiff method unless more than so many steps seem still to come, as suits a run made only once."""
+        self._control[Control.WORTH_SWITCHING] = max(self._control[Control.WORTH_SWITCHING], steps)
+
     def keep_rows(self, count: int) -> None:
         """Forget all but the first `count` rows, so that a long run can be read at every step in little memory."""
         self.cells("row")[0] = count

@@ -35,7 +35,7 @@ RTOL = 1e-8  # the hosts' response to a small infection is as little as a millio
 VANISHING = 1e-40  # of the population: a seed that stays linear
 LEAST_GAIN = 1e5  # by which the spell of higher transmission raises a seed; it is also the precision of the direction
 MOST_SPELLS = 16  # that are tried, each three times as long as the one before
-FIRST_LEVEL, MOST_LEVEL = 1e-8, 1e-3  # of the population, for the small infection
+FIRST_LEVEL, MOST_LEVEL = 1e-6, 1e-3  # of the population, for the small infection
 AIM, LEEWAY = 0.02, 4  # the e-folds by which it should part from a vanishing one, and the factor by which it may miss
 SMALLER = 4  # a second infection is so many times smaller, to show that terms beyond the quadratic play no part
 MOST_RETUNINGS = 12  # of the level, in all
@@ -112,6 +112,7 @@ class ThresholdRuns:
             lead + times[-1], RTOL, lead + times,
         )  # fmt: skip
         run.may_end_at(lead + times[:8][-1])
+        run.stay_explicit_for(MOST_STEPS / 4)
         return run
 
     def _states(self, run: Run, count: int) -> Floats:

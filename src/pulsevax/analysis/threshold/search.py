@@ -16,6 +16,7 @@ ROUGH_RTOL = 1e-4  # of the runs that only bring the search near its root
 ESTIMATE_RTOL = 1e-6  # of the runs for a long-run average over windows
 NEAR = 0.1  # in the logarithm of the scale: a shorter secant step than this is worth an accurate run
 GOAL = 10  # times the tolerance of the finest runs: the relative error in R0 that the search aims at
+HOST_ERROR = 3  # times that tolerance: how far the hosts may be from their attractor, relative to their size
 COARSER = 1000  # times that tolerance, for the runs that are near the root but not the last
 LAST_RUN = 100  # times the goal: from so close to the root, one more run and the known slope are likely to reach it
 APART = 15  # times their errors: two runs that are closer together give no slope
@@ -106,6 +107,7 @@ class WindowedSearch(PowerIteration):
     def __init__(self, points: PointSet, rtol: float) -> None:
         self.rtol, self._all, self._ones = rtol, np.arange(len(points)), np.ones(len(points))
         self._windows = WindowedGrowth(points)
+        self._host_error = HOST_ERROR * rtol if points.hosts.names else 0.0
         self._rate = 0.0  # of growth, that the present search aims at
 
     def _afresh(self, phases: int = USUAL_PHASES) -> WindowedGrowth:
@@ -131,7 +133,9 @@ class WindowedSearch(PowerIteration):
         """The growth rates, each as closely as the steps of its runs allow."""
         windows = self._afresh()
         near = 0.0 if windows.remembers else windows.guess(self._all, scale * self._ones, ROUGH_RTOL)
-        return windows.rates(self._all, scale * self._ones, self.rtol / 2, 0 * self._ones, 0, near)
+        rates, errors = windows.rates(self._all, scale * self._ones, self.rtol / 2, 0 * self._ones, 0, near)
+        # An error in the hosts is one in new infections, whose rate is about the growth and the turnover together.
+        return rates, errors + self._host_error * (np.abs(rates) + windows.turnover)
 
     def excesses(self, target: float) -> Floats:
         """Rates with the sign of R0 - target."""

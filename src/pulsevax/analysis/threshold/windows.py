@@ -241,10 +241,7 @@ class WindowedGrowth:
         if self._season[chosen[0]] > 0:
             spread = self._at_phases(chosen[each], order / windows)
             weights, waves = np.full(windows, 1 / windows), np.outer([windows // 2, windows // 2 - 1], range(windows))
-            checks = np.exp(2j * np.pi * waves / windows) / windows
-            # Where pulses pass each other the growth has jumps, whose harmonics hardly decay.
-            decay = np.where(self._phasing.moved_period[chosen] > 0, 1, HARMONIC_DECAY)
-            counts = np.column_stack([np.ones(len(chosen)), decay])
+            checks = np.exp(2j * np.pi * waves / windows) * [[1], [HARMONIC_DECAY]] / windows
         else:
             spread = spread.with_values({ORIGIN: spread.values[ORIGIN] + order * unit[each]})
             if points.hosts.names:
@@ -253,14 +250,17 @@ class WindowedGrowth:
             half = np.append(bump(windows // 2), np.zeros(windows // 2))
             weights = bump(windows)
             checks = np.array([np.roll(half, k * windows // 4) for k in range(3)]) - weights
-            counts = np.ones((1, 1))
         samples, starts, beyond, floor = self._run(spread, chosen[each], scale[each], unit[each], periods, rtol)
         self._keep(chosen, starts[::windows, -1])
         last = np.abs(samples[:, -2:]).reshape(len(chosen), windows, 2, *samples.shape[2:])
         totals = last.sum(axis=4, keepdims=True)
         growth = np.log(totals[:, :, 1, -1, 0] / totals[:, :, 0, -1, 0])
         mean = (growth * weights).sum(axis=1)
-        averaging = 2 * (counts * np.abs((growth[:, None] * checks).sum(axis=2))).max(axis=1)
+        averaging = 2 * np.abs((growth[:, None] * checks).sum(axis=2)).max(axis=1)
+        # Where pulses pass each other the growth jumps. The second differences hold each jump twice, and it may move
+        # the mean by half of its size over the windows; their harmonics could cancel.
+        jumps = np.abs(np.roll(growth, 1, axis=1) - 2 * growth + np.roll(growth, -1, axis=1)).sum(axis=1) / 2
+        averaging = np.maximum(averaging, SAFETY * jumps / (2 * windows) * (self._phasing.moved_period[chosen] > 0))
         # Once the transient is over, every state has the same mean growth from every phase.
         ratios = np.log((last[:, :, 1] + 1e-300) / (last[:, :, 0] + 1e-300))
         apart = np.einsum("w,pwkn->pkn", weights, ratios) - mean[:, None, None]
