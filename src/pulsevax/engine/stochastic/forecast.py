@@ -104,6 +104,7 @@ class Forecast:
         companions = _companions(process)
         self._companions = workspace.table([other for own in companions for other in own])
         self._first_companions = workspace.table(list(accumulate(map(len, companions), initial=0)))
+        self._exact_states = workspace.integers(states)
         self._first = workspace.cells(rates.count)  # the hazards at the start
         self.gains, self.losses, self.leapt, self.exact, self.shifts = (workspace.state_cells() for _ in range(5))
         self._exits, self._averages, self._weights, self.ramps = (workspace.state_cells() for _ in range(4))
@@ -212,7 +213,12 @@ class Forecast:
             self.shifts[strip] += self._weights[strip] * self.gains[strip]
             self.leapt[strip] = self.gains[strip] + self.losses[strip]
         rates.clear_live()
-        with code.count(0, self.states) as i, code.when(self.exact[i] > 0):
+        found = Local(code.integer(0))
+        with code.count(0, self.states) as i:  # with no branch, since which are exact cannot be foreseen
+            self._exact_states[found.get()] = i
+            found.set(found.get() + (self.exact[i] > 0).bits())
+        with code.count(0, found.get()) as place:
+            i = self._exact_states[place]
             first, last = self._first_touching[i], self._first_touching[i + 1]
             with code.count(first, last) as k:
                 source = rates.sources[j := self._touching[k]]

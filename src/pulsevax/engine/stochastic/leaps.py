@@ -76,7 +76,7 @@ class TauLeaping:
         self._net[state] += change
         self._moment[state] += change * (t - self._began.get())
         self._events.add(1)
-        self._rates.stale.add(((abs(self._net[state]) > MOST_FORCED) & (state < self._states)).choose(1, 0))
+        self._rates.stale.add(((abs(self._net[state]) > MOST_FORCED) & (state < self._states)).bits().real())
 
     def _write_plan(self, latest: Real) -> None:
         """Open a leap that ends by `latest`. If that is now, none is opened."""

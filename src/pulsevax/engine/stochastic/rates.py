@@ -50,7 +50,7 @@ class Propensities:
         self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
         self._lowest, self._age, self._depth = workspace.cell(), workspace.cell(), workspace.integers(1)
         self._tree = workspace.cells(2 << max(count - 1, 1).bit_length())
-        self._changed, self._listed = workspace.integers(count + 1), workspace.cells(count)  # the first is their number
+        self._changed, self._listed = workspace.integers(count + 2), workspace.integers(count)  # after their number
         hazards, sums, cells = process.hazards, process.sums, state_cells(process, self.counts) | {TIME: self.time.slot}
         self.window = TimeWindow(workspace, sums, hazards) if sums.reads_time(hazards) else None
         roots, bounds = hazards, self.window.bounds if self.window else []
@@ -212,13 +212,11 @@ class Propensities:
         self._tree[1] = 0
 
     def _list(self, j: Int) -> None:
-        """Note that a channel's rate has changed."""
-        with self._code.when(
-            self._listed[j].equals(0) & (self.live[j] > 0) if self._leaping else self._listed[j].equals(0)
-        ):
-            self._listed[j] = 1
-            self._changed[0] += 1
-            self._changed[self._changed[0]] = j
+        """Note that a channel's rate has changed. There is no branch, since which are live cannot be foreseen."""
+        wanted = (self.live[j] > 0).bits() if self._leaping else self._code.integer(1)
+        count, listed = self._changed[0], self._listed[j]
+        self._changed[count + 1] = j
+        self._changed[0], self._listed[j] = count + (wanted > listed).bits(), wanted
 
     def _write_shift(self, state: Int, change: Real) -> None:
         """Change one of the `counts`. The rates follow at the next `settle`."""
@@ -235,7 +233,7 @@ class Propensities:
         first, last = self._workspace.local(math.inf), self._workspace.local(0)
         self._lowest.set(0)
         with code.count(1, count + 1) as k:
-            self._listed[j := self._changed[k]] = 0
+            self._listed[j := self._changed[k]] = code.integer(0)
             self._set_leaf(j)
             first.set(self._leaf(j).real().min(first.get()))
             last.set(self._leaf(j).real().max(last.get()))
@@ -261,7 +259,7 @@ class Propensities:
         with self._code.count(0, self._levels()):
             left = self._tree[2 * place.get()]
             onward = (level.get() >= left) & (self._tree[2 * place.get() + 1] > 0)
-            level.set(level.get() - onward.choose(left, 0))
+            level.set(level.get() - (left.bits() & (onward.bits() * -1)).as_real())  # LLVM would choose by a branch
             place.set(2 * place.get() + onward.bits())
         k = place.get() - self._leaves()
         return self._lively[k + 1] if self._leaping else k
