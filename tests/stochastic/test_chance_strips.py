@@ -94,3 +94,11 @@ def test_long_immunity_ends_as_briskly_as_it_began():
     runs = sample(model, [198, *(200 + late)], "leap", 50)
     assert not runs["S"][:, 0].any()
     assert runs["R"][:, 1:].mean(axis=0) == pytest.approx(1e5 * np.exp(-0.1 * late), rel=0.01)
+
+
+def test_states_that_hover_between_small_and_large_gain_nobody():
+    """Each place is a critical birth and death process, which often passes from leaps to exact events and back."""
+    model = "index place = 1..56\nstate I[place] = 11\ninfected I\n-> I[p]: I[p]\nI ->: 1 per capita"
+    counts = np.array(list(sample(model, [6], "leap", 4000).states.values()))
+    assert counts.mean() == pytest.approx(11, rel=0.01)
+    assert (counts == 0).mean() == pytest.approx((6 / 7) ** 11, rel=0.03)

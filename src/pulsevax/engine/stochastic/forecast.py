@@ -94,6 +94,9 @@ class Forecast:
         self._drives = workspace.table(process.drivers)
         self._backward = workspace.table(self.strips.backward) if any(self.strips.backward) else None
         delicate = _able_to_overshoot(process.hazards)
+        fragile = process.states_read([process.hazards[j] for j in delicate])
+        # The states whose count may be offset while they are exact: hazards read them, and none of those can overshoot.
+        self.pliable = workspace.table([read and not no for read, no in zip(process.drivers, fragile, strict=True)])
         self._delicate, self._delicate_count = workspace.table(delicate), len(delicate)
         touching: list[list[int]] = [[] for _ in range(states + 1)]
         for j, channel in enumerate(process.channels):

@@ -7,7 +7,8 @@
 
 This is a midpoint rule, of second order in the means. Alone it would be of first order in the variances, since chance
 in one leap could not act on the hazards of the same leap. So each state's average is compared with its forecast, and
-the difference is owed to the next leap. A leap ends at each time of output, so a seed repeats only for the same times.
+the difference is owed to the next leap. It is paid even if the state has become small, since those debts are mostly
+below zero. A leap ends at each time of output, so a seed repeats only for the same times.
 """
 
 from pulsevax.engine.functions import floor
@@ -28,6 +29,7 @@ from pulsevax.model.expr import state_names
 SAFETY, GROWTH, SHRINKAGE = 0.9, 2, 0.01  # a leap aims at this share of the limit, and changes by at most these factors
 MOST_HASTE = 1.5  # a shorter leap is paid more for each unit of time, up to this factor
 MOST_OWED = 0.25  # of a state's count
+COIN = 1024  # parts of a person in which debts are paid, so that a count less its offset is exactly whole
 
 
 class TauLeaping:
@@ -137,7 +139,9 @@ class TauLeaping:
             x, crowded = workspace.x[i], forecast.exact[i].equals(0)
             forecast.shifts[i] = shift = crowded.choose(forecast.shifts[i].max(-abs(x)), 0)
             most = MOST_OWED * (x + shift).max(0)
-            self._paid[i] = paid = crowded.choose((share * self._owed[i]).min(most).max(-most), 0)
+            due = floor((share * self._owed[i]).min(most).max(-most) * COIN + 0.5) * (1 / COIN)
+            self._paid[i] = paid = (crowded | forecast.pliable.holds(i)).choose(due, 0)
+            rates.offsets[i] = crowded.choose(0, paid)
             rates.counts[i], self._crowds.starts[i] = x + shift + paid, x
             self._net[i] = self._moment[i] = 0
         rates.time.set(workspace.t.get() + 0.5 * h)

@@ -46,6 +46,7 @@ class Propensities:
         self._first_exits = workspace.table(list(accumulate(map(len, process.exits), initial=0)))
         self._exits = workspace.table([j for own in process.exits for j in own])
         self.counts, self.time, self.stale = workspace.state_cells(), workspace.cell(), workspace.cell()
+        self.offsets = workspace.state_cells()  # the part of a count that hazards read, but that is nobody
         self.live, self._blocked = workspace.cells(count), workspace.cells(count, "blocked")
         self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
         self._lowest, self._age, self._depth = workspace.cell(), workspace.cell(), workspace.integers(1)
@@ -164,7 +165,8 @@ class Propensities:
         return (people > 0).choose(self.hazards[j] * people, 0)
 
     def _set_leaf(self, j: Int) -> None:
-        rate = self.rate(j, self.counts[self.sources[j]])
+        people = self.counts[source := self.sources[j]]
+        rate = self.rate(j, people - self.offsets[source] if self._leaping else people)
         self._lowest.set(rate.min(self._lowest.get()))
         self._tree[self._leaf(j)] = (rate < 0).choose(0, rate)
 
@@ -222,6 +224,11 @@ class Propensities:
         """Change one of the `counts`. The rates follow at the next `settle`."""
         with self._code.when(state < self._states):
             self.counts[state] += change
+            if self._leaping:  # an offset goes before it could infect in the place of the last case, or outweigh it
+                offset = self.offsets[state]
+                with self._code.when(~offset.equals(0) & (self.counts[state] - offset <= 2 * abs(offset))):
+                    self.counts[state] -= offset
+                    self.offsets[state] = 0
             self._follower.note(state)
             with self.exits(state) as j:
                 self._list(j)
