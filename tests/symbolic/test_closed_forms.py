@@ -193,3 +193,20 @@ _JOINS = st.sampled_from([lambda x, y: x + y, lambda x, y: x - y, lambda x, y: x
 def test_tidying_keeps_the_value(x):
     point = dict(zip(_SYMBOLS, (0.3, 1.7, 0.9, math.pi), strict=True))
     assert float(tidy(x).subs(point)) == pytest.approx(float(x.subs(point)), abs=1e-9)
+
+
+def test_a_model_that_is_solved_by_runs_keeps_the_formula_of_its_hosts():
+    model = pv.parse("""
+parameter b = 3, mu = 0.02, p = 0.5, T = 2
+state S = 1, E = 0, I = 1e-3
+infected E, I
+-> S: mu
+S -> E: b*S*I
+E -> I after gamma(shape=28, mean=0.1)
+I -> after gamma(shape=28, mean=0.1)
+S ->: mu*S
+pulse campaign every T:
+    S ->: p*S
+""")
+    assert Invasion(model).method == "power iteration"
+    assert derive.derive(model).infection_free["S"] == "(1 - exp(-mu*T))/(1 - (1 - p)*exp(-mu*T))"

@@ -119,3 +119,13 @@ I' = b*sum(risk[a]*S[a] for a in g)*I - 10.01*I
 """
     found = pv.critical(pv.parse(text), "b")
     assert found.clears < 0.9 * found.crossings[0] == pytest.approx(0.9 * 10.01 / 2.3)
+
+
+def test_many_strata_with_pulses_get_the_advice_that_few_do():
+    few, many = (
+        pv.analyze(pv.parse(LEAKY.format(count=n) + PULSE + "control p").with_values(phi=0, p=0.6, b=40))
+        for n in (2, 40)
+    )
+    assert (few.method, many.method) == ("collocation", "power iteration")
+    assert (many.verdict, many.direction, many.warnings) == ("bistable", "backward", few.warnings)
+    assert many.endemic["I[1]"] == pytest.approx(few.endemic["I[1]"], rel=1e-3)

@@ -40,6 +40,7 @@ TRIAL_CYCLES = 20  # a trial lasts this many of the longest period or lag, and t
 TRIAL_E_FOLDS = 200  # as long as a small outbreak would take to decline by this many e-folds
 LINGERING_E_FOLDS = 5000  # the same from a state that persists nearby, since just past a fold an infection lingers
 PERSISTING_E_FOLDS = 50  # an irregular infection persists if it holds its level while a small one would fall so far
+STEADY, STEADY_E_FOLDS = 3e-3, 5  # fewer will do if its peaks in the last two quarters agree to this share
 OUTBREAK_SHARES = (0.05, 0.5, 0.95)  # of the population, infected at the start of each trial
 ROUGH_DEGREE = 7  # a coarse mesh is enough to tell which way the branch leaves
 ROUGH_MESH_TOLERANCE = 1e-2  # for the same reason
@@ -278,9 +279,10 @@ class EndemicSearch:
             return None, "died out"
         if found and found.attracts and not found.neutral:
             return _endemic(found.solution), "persisted"
+        steady = abs(after.max() / before.max() - 1) < STEADY
         if (
             not found
-            and rows[-1, 0] * growth < -PERSISTING_E_FOLDS
+            and rows[-1, 0] * growth < -(STEADY_E_FOLDS if steady else PERSISTING_E_FOLDS)
             and after.max() > max(0.5 * before.max(), 1e-8 * levels.max())
         ):
             means = np.trapezoid(rows[late, 1:].T, rows[late, 0]) / np.ptp(rows[late, 0])
