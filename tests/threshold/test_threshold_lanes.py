@@ -11,6 +11,7 @@ from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.analysis.threshold.multiplier import leading_multiplier
 from pulsevax.analysis.threshold.periods import common_periods
 from pulsevax.analysis.threshold.problem import SOLVER_NAMES
+from pulsevax.analysis.threshold.search import PowerIteration
 
 HEAD = "parameter p = 0.4, T = 2, b = 6\ninfected I\ntransmission b\nstate S = 0.6, I = 0.001, R = 0.399\n"
 BIRTHS, PULSE = "-> S: 0.1\nS, I, R ->: 0.1 per capita\nI -> R: 2*I\n", "pulse v every T:\n  S -> R: p*S\n"
@@ -157,3 +158,17 @@ def test_runs_report_all_the_uninfected_and_see_hosts_used_up():
     assert Invasion(model, by_runs=True).infection_free() == pytest.approx(Invasion(model).infection_free(), rel=1e-7)
     closed = pv.parse(HEAD + INFECTION + "I -> R: 2*I")
     assert [uses_up_hosts(Invasion(closed, by_runs=by_runs)) for by_runs in (False, True)] == [True, True]
+
+
+def test_a_bracket_from_a_coarse_run_does_not_trap_the_search():
+    """Growth is log(scale) + 0.7 and a little curved, but coarse runs are off by more than they say."""
+
+    class Understated(PowerIteration):
+        rtol = 1e-8
+
+        def growth(self, chosen, scale, goal, rtol):
+            x = np.log(scale) + 0.7
+            return x + 0.3 * x**2 + rtol * np.linspace(-40, 40, 101)[chosen] * (rtol > 1e-8), np.full(len(x), rtol)
+
+    found, _ = Understated().divisors(np.full(101, 3.0), 0.7)
+    assert found == pytest.approx(np.full(101, np.exp(0.7)), rel=1e-6)

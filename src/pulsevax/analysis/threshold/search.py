@@ -93,6 +93,9 @@ class PowerIteration(ABC):
                 fine = near & (fine | (doubt < np.maximum(LAST_RUN * goal, np.where(was_near, noise / slope, 0))))
                 before, earlier, earlier_noise = x, excess.copy(), noise.copy()
                 x = (x + np.where(np.abs(step) < NEAR, step, step.clip(-reach, reach))).clip(*SCALES)
+                # A fine run overrules a bracket from a coarser one, or the search would stall at that bracket's end.
+                overruled = fine & was_near & (np.abs(step) < NEAR) & ~((low < x) & (x < high))
+                low, high = np.where(overruled, -np.inf, low), np.where(overruled, np.inf, high)
                 x, reach = np.where((low < x) & (x < high), x, (low + high) / 2), np.maximum(3 * reach, 1)
         return found, errors
 
