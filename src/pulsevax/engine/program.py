@@ -28,7 +28,8 @@ class Program:
     """Machine code for one system, which any number of jobs and threads may share.
 
     No value of a parameter, lag or pulse time is part of it, so changing those compiles nothing. `advance` is the
-    compiled loop; the other attributes describe the memory that it expects. The arguments are those of `Integrator`.
+    compiled loop; the other attributes describe the memory that it expects. The arguments are those of `Integrator`,
+    and `thorough` asks for full optimisation.
     """
 
     def __init__(
@@ -39,14 +40,15 @@ class Program:
         observables: tuple[Observable, ...],
         few_rows: bool = False,
         implicit: bool = False,
+        thorough: bool = False,
     ) -> None:
         integrator = Integrator(system, width, columns, observables, implicit, few_rows)
         self.implicit, self.shared_size = implicit, integrator.shared_size
         lanes = integrator.lanes
         self.system, self.width, self.columns, self.observables = system, width, columns, observables
         averages = any(isinstance(node, Kernel) for node in walk(system.expressions))
-        # LLVM's full optimisation takes two or three times as long, and moves the speed of this loop by about a tenth.
-        self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough=False)
+        self._thorough = thorough
+        self.advance = machine.load(str(lanes.code), "advance", len(POINTERS), thorough)
         self.size, self.slots, self.tables = lanes.size, lanes.slots, lanes.tables
         self.margin = lanes.margin
         self._sizes = [lanes.input_sizes.get(expression, 1) for expression in lanes.inputs]
@@ -98,12 +100,17 @@ class Program:
     @cached_property
     def stiff(self) -> "Program":
         """The same program with the implicit method, compiled on first use."""
-        return Program(self.system, self.width, self.columns, self.observables, implicit=True)
+        return Program(self.system, self.width, self.columns, self.observables, implicit=True, thorough=self._thorough)
 
 
 @lru_cache(maxsize=32)
 def compiled(
-    system: System, width: int, columns: int, observables: tuple[Observable, ...] = (), few_rows: bool = False
+    system: System,
+    width: int,
+    columns: int,
+    observables: tuple[Observable, ...] = (),
+    few_rows: bool = False,
+    thorough: bool = False,
 ) -> Program:
     """The program that runs `width` lanes and can write the first `columns` states as rows of output."""
-    return Program(system, width, columns, observables, few_rows)
+    return Program(system, width, columns, observables, few_rows, thorough=thorough)

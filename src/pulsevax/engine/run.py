@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from pulsevax.engine.fixed_values import FixedValues
 from pulsevax.engine.interface import REPORT, TIME_UNIT, Control, Observable, Status
 from pulsevax.engine.job import STATUS, STEPS, TIME, WORTH_SWITCHING, Job
+from pulsevax.engine.optimising import is_thorough
 from pulsevax.model.expr import Expr
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
@@ -37,7 +38,7 @@ def _program(
     from pulsevax.engine.program import compiled
 
     with _compiling:
-        return compiled(system, width, columns, observables, few_rows)
+        return compiled(system, width, columns, observables, few_rows, is_thorough())
 
 
 def _without_bookkeeping(system: System, states: Floats) -> Floats:

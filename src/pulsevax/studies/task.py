@@ -12,6 +12,7 @@ from pulsevax.analysis.measures import Measure, end_of_run, parse_measure
 from pulsevax.analysis.runs import hidden_switches, tolerance
 from pulsevax.analysis.threshold.linear import linearise
 from pulsevax.analysis.threshold.select import lanes_cost_less
+from pulsevax.engine.optimising import optimising
 from pulsevax.engine.run import batch_width
 from pulsevax.errors import InputError
 from pulsevax.model.lowering import choose_layout, lower
@@ -19,6 +20,7 @@ from pulsevax.model.model import Model, compact_of, packed_files, settings_of, u
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.evaluate import Outcomes, evaluate
 
+FEWEST_OPTIMISED = 3000  # points; so many take a second or more in most models, which repays full optimisation
 FEWEST_RUNS_IN_LANES = 48  # fewer would leave lanes or cores idle, and not repay the longer compilation
 
 
@@ -57,7 +59,8 @@ class Task:
     def __call__(self, settings: Mapping[str, Floats], total: int) -> Outcomes:
         """The outcomes at some of a study's `total` points."""
         width = batch_width(len(self.model.states)) if self.in_lanes(total) else 1
-        return evaluate(self.model, settings, self.measures, self.until, self.rtol, width, self.times)
+        with optimising(total >= FEWEST_OPTIMISED):
+            return evaluate(self.model, settings, self.measures, self.until, self.rtol, width, self.times)
 
     def to_data(self) -> dict[str, Any]:
         """Everything that the outcomes depend on, apart from the points, as plain data."""
