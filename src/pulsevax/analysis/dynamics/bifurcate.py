@@ -77,7 +77,8 @@ class BranchTracer(Generic[AnyPoint]):
     Whatever cannot be followed or located becomes a warning, and only finding no branch at all is an error.
 
     Once the work reaches its limit, only the branches at transcritical points, and those of one period, are followed in
-    full. Any other stable seed is still followed for as long as it stays stable, so that no attractor is lost.
+    full. Any other stable seed, and the cycle into which a stable one doubles, is still followed for as long as it
+    stays stable, so that no attractor is lost.
 
     Attributes
     ----------
@@ -98,8 +99,10 @@ class BranchTracer(Generic[AnyPoint]):
                 event, multiple = self._queue.popleft()
                 if not self._exhausted or (event.kind == "transcritical" and len(self._traced) < MOST_BRANCHES):
                     self._branch_off(event, multiple)
-                else:
-                    self._cut_short |= self._leads_on(event, multiple)
+                    continue
+                self._cut_short |= self._leads_on(event, multiple)
+                if event.kind == "period doubling" and _is_stable(event) and not self._is_too_long(2 * multiple):
+                    self._branch_off(event, multiple, while_stable=True)
         self.is_whole &= bool(self._traced)
         if self._cut_short:
             self._notes.append(
@@ -110,6 +113,10 @@ class BranchTracer(Generic[AnyPoint]):
     @property
     def _exhausted(self) -> bool:
         return len(self._traced) >= MOST_BRANCHES or self._method.effort(self._diagram) > 1
+
+    def _is_too_long(self, multiple: int) -> bool:
+        """Whether so much work has been done that a cycle of so many periods is no longer followed at all."""
+        return multiple > SHORT_MULTIPLE and self._method.effort(self._diagram) > FAR_OVER
 
     def _add(self, traced: TracedBranch[AnyPoint]) -> None:
         self._traced.append(traced)
@@ -127,7 +134,7 @@ class BranchTracer(Generic[AnyPoint]):
         if brief and start.spectrum.unstable:
             return
         traced: TracedBranch[AnyPoint] = TracedBranch(start.multiple)
-        if start.multiple > SHORT_MULTIPLE and self._method.effort(self._diagram) > FAR_OVER:
+        if self._is_too_long(start.multiple):
             self._add(TracedBranch(start.multiple, [start]))
             return
         onward, traced.terminus = self._follow(start, traced.multiple, while_stable=brief)
@@ -147,7 +154,7 @@ class BranchTracer(Generic[AnyPoint]):
         doubles = event.kind == "period doubling" and 2 * multiple <= LONGEST_MULTIPLE
         return doubles or event.kind in ("hopf", "transcritical")
 
-    def _branch_off(self, event: SpecialPoint[AnyPoint], multiple: int) -> None:
+    def _branch_off(self, event: SpecialPoint[AnyPoint], multiple: int, while_stable: bool = False) -> None:
         """Add the branch that leaves a bifurcation, if there is one and it is not known already."""
         if not self._leads_on(event, multiple):
             return
@@ -167,7 +174,7 @@ class BranchTracer(Generic[AnyPoint]):
         if start is None:
             self._lost(f"the branch that starts at {self._name} = {event.value:.6g} could not be followed", multiple)
             return
-        onward, terminus = self._follow(start, multiple, born=True)
+        onward, terminus = self._follow(start, multiple, born=True, while_stable=while_stable)
         if len(onward) < 2 and abs(start.pace) < 1e-12 * self._family.span:
             return  # a line of solutions at this one value, as where two strains are equally fit
         middle = next((stop for stop in onward[len(onward) // 2 :] if not isinstance(stop, SpecialPoint)), None)
