@@ -3,5 +3,6 @@
 `period_map` runs the system, and `coordinates` chooses the unknowns. `fixed_point` solves for a cycle by Newton's
 method, with derivatives from `linearisation`. `invasion` adds the modes of an absent infection, and `profile` samples
 the cycle. `search` finds attractors from long runs, and `separation` measures chaos. Along a parameter, `branches`
-scans for attractors, and `points` are the steps that follow them.
+scans for attractors, and `points` are the steps that follow them. `memoryless` imitates kernels and stays
+cheaply, and `correction` turns its runs into those of the true system.
 """

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
+from pulsevax.analysis.dynamics.shooting.memoryless import Memoryless, can_imitate
 from pulsevax.analysis.periodic.attractor import with_relative_accuracy
 from pulsevax.analysis.periodic.formulation import self_reproducing
 from pulsevax.analysis.runs import Values
@@ -28,6 +29,7 @@ from pulsevax.numerics.arrays import Floats
 RESUMED = Param("whether the run starts in the long run")
 ORIGIN = Param("the time at which the run starts")
 LAG_COST, KERNEL_COST = 2, 10  # the factors by which a lag, or a sum over the past, slows a step
+FAITHFUL = 30  # tolerances, by which an imitation may differ after two periods: a few times a true run's own error
 MOST_STEPS_IN_PERIOD = 50_000  # a run from a wild guess is given up after so many
 
 
@@ -56,6 +58,11 @@ def _resumable_system(system: System, shifted: bool) -> System:
     return resumable if system.stratified else with_relative_accuracy(resumable, self_reproducing(system))
 
 
+@lru_cache(maxsize=16)
+def _imitation_of(system: System) -> Memoryless | None:
+    return Memoryless(system) if can_imitate(system) else None
+
+
 class PeriodMap:
     """Runs of a model at any values of its parameter `name`, between `lo` and `hi`. One program serves them all.
 
@@ -69,6 +76,8 @@ class PeriodMap:
     ----------
     work
         The steps that all runs have taken so far, each times `step_cost`.
+    has_imitation
+        Whether its kernels and stays can be imitated by ordinary differential equations, which run far faster.
     step_cost
         The cost of a step, where that of one state of an ordinary differential equation is 1.
     """
@@ -95,6 +104,9 @@ class PeriodMap:
         unread: dict[Expr, float] = {start_of(self.system.labels[i]): 0.0 for i in self.system.places(hidden)}
         self._fixed = FixedValues({**unread, **reduced.values})
         self._starts = list(map(start_of, self.system.labels))
+        self._resumable = _resumable_system(self.system, self._shifted)
+        self._imitation = _imitation_of(self._resumable) if averages else None  # a plain lag is as quick as stages
+        self.has_imitation = self._imitation is not None
 
     def _changes(self, parameter: Floats | float) -> dict[Expr, Any]:
         """The parameter, at one value or several, and all the values that follow from it."""
@@ -115,12 +127,21 @@ class PeriodMap:
         schedule = self.schedule(parameter)
         return math.ceil((schedule.settled + schedule.reach) / (schedule.period or 1) + 1e-9) if schedule.settled else 0
 
-    def run(self, parameters: Floats, starts: Floats | None, times: Sequence[float] | Floats, rtol: float) -> Floats:
+    def run(
+        self,
+        parameters: Floats,
+        starts: Floats | None,
+        times: Sequence[float] | Floats,
+        rtol: float,
+        imitated: bool = False,
+    ) -> Floats:
         """Return the states at these rising times, as an array over runs, times and states; NaN for a failed run.
 
         Each run has a value of the parameter, and a row of `starts`: its states just before a period of the long run
-        begins. Without `starts`, the runs are the model's own, from t = 0.
+        begins. Without `starts`, the runs are the model's own, from t = 0. With `imitated`, they are of the imitation
+        without memory, if there is one, and it is for the caller to ask whether that `is_faithful`.
         """
+        imitation = self._imitation if imitated else None
         system, listed = self.system, parameters.tolist()
         same = len(set(listed)) == 1
         values, distinct = self._changes(listed[0] if same else parameters), listed[:1] if same else listed
@@ -137,25 +158,53 @@ class PeriodMap:
             if self._shifted:
                 origins = periods * [self.settling(value) for value in distinct]
                 values[ORIGIN] = float(origins[0]) if same else origins
+        if imitation:
+            values |= imitation.inputs({**self.reduced.values, **values})
+            system = imitation.system
         batch = Batch(
-            _resumable_system(system, self._shifted),
+            system if imitation else self._resumable,
             values,
             len(listed),
             times[-1],
             rtol,
             np.asarray(times, dtype=float),
-            width=1 if system.stratified or self.remembers else batch_width(len(system.labels)),
+            width=1 if system.stratified or (self.remembers and not imitation) else batch_width(len(system.labels)),
             time_unit=float(periods[0]) if same else periods,
             few_rows=True,
             fixed=self._fixed,
             max_steps=MOST_STEPS_IN_PERIOD * math.ceil(times[-1]) + len(times),
         ).finish()
-        self.work += float(batch.steps.sum()) * self.step_cost
-        return batch.paths
+        self.work += float(batch.steps.sum()) * (len(system.labels) if imitation else self.step_cost)
+        return imitation.states(batch.paths, values) if imitation else batch.paths
 
-    def ends(self, parameters: Floats, starts: Floats, multiple: int, rtol: float) -> tuple[Floats, Floats]:
+    def is_faithful(self, parameter: float, start: Floats | None, rtol: float) -> bool:
+        """Return whether there is an imitation, and it follows a true run from this start about as well as one can."""
+        if not self.has_imitation or (start is not None and not np.isfinite(start).all()):
+            return False
+        starts, first = (None, self.settling(parameter)) if start is None else (start[None], 0)
+        times = [first + 1, first + 2]
+        true, imitated = (self.run(np.array([parameter]), starts, times, rtol, flag)[0] for flag in (False, True))
+        return bool(np.allclose(imitated, true, rtol=FAITHFUL * rtol, atol=1e-280))
+
+    def explore(self, parameters: Floats, starts: Floats | None, times: Floats, rtol: float) -> Floats:
+        """As `run`, for long runs that are to reach an attractor. Each is imitated if that is faithful where it ends.
+
+        Without a parameter to scan, it matters which attractor is reached, so it must be faithful at the start too.
+        """
+        origins = [None] if starts is None else list(starts)
+        if not self.has_imitation or not (self.name or all(self.is_faithful(0, start, rtol) for start in origins)):
+            return self.run(parameters, starts, times, rtol)
+        paths = self.run(parameters, starts, times, rtol, imitated=True)
+        ends = zip(parameters.tolist(), paths[:, -1], strict=True)
+        if again := [k for k, (value, end) in enumerate(ends) if not self.is_faithful(value, end, rtol)]:
+            paths[again] = self.run(parameters[again], None if starts is None else starts[again], times, rtol)
+        return paths
+
+    def ends(
+        self, parameters: Floats, starts: Floats, multiple: int, rtol: float, imitated: bool = False
+    ) -> tuple[Floats, Floats]:
         """Return the states of each run once it has healed, and so many periods later."""
         if not self.healing:
-            return starts, self.run(parameters, starts, [multiple], rtol)[:, 0]
-        paths = self.run(parameters, starts, [self.healing, self.healing + multiple], rtol)
+            return starts, self.run(parameters, starts, [multiple], rtol, imitated)[:, 0]
+        paths = self.run(parameters, starts, [self.healing, self.healing + multiple], rtol, imitated)
         return paths[:, 0], paths[:, 1]

@@ -7,7 +7,7 @@ import numpy as np
 
 from pulsevax.analysis.dynamics.branch_point import SEEDS
 from pulsevax.analysis.dynamics.shooting.coordinates import Coordinates, Marks, infected_marks
-from pulsevax.analysis.dynamics.shooting.fixed_point import SHARP, CycleEquations, FixedPoint, fixed_point
+from pulsevax.analysis.dynamics.shooting.fixed_point import ROUGH, SHARP, CycleEquations, FixedPoint, fixed_point
 from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
 from pulsevax.analysis.periodic.attractor import (
     CAPTURED,
@@ -29,7 +29,7 @@ PIECE = 8
 SCAN_RTOL = 1e-6  # of runs that are only to reach some attractor, no matter which
 WORTH_SOLVING = 0.02  # a run that misses its own return by more is chaotic, or will be nearer when it is longer
 PATIENCE = 3  # a run's last states are a worse guess than a branch's tangent gives
-HEALING_TIMES = (0.25, 0.5, 1.0, 2.0)  # in periods; with a longer memory, collocation is the cheaper method
+HEALING_TIMES = (0.25, 0.35, 0.5, 1.0, 2.0)  # in periods; with a longer memory, collocation is the cheaper method
 HEALING_LAGS = 20  # the modes that a lag adds lose about an e-fold, or more, in each length of it
 HEALED = 3e-8  # relative; the most by which a cycle may then fail to repeat
 
@@ -54,7 +54,7 @@ def tails(
     while len(left) and length <= longest:
         if period_map.remembers:
             times = first + np.arange(length - 2 * MOST_PERIODS, length + 1.0)
-            paths = period_map.run(parameters[left], None if starts is None else starts[left], times, rtol)
+            paths = period_map.explore(parameters[left], None if starts is None else starts[left], times, rtol)
         else:  # runs go on from where they were
             pieces = [paths] if done else [period_map.run(parameters, starts, first + np.arange(1.0, PIECE + 1), rtol)]
             for _ in range(done or PIECE, length, PIECE):
@@ -116,10 +116,16 @@ def visits(cycle: FixedPoint) -> Floats:
 
 def shortest_form(cycle: FixedPoint) -> FixedPoint:
     """The same cycle over the fewest periods in which it repeats."""
-    coordinates, multiple = cycle.equations.coordinates, cycle.equations.multiple
-    points = coordinates.encode(visits(cycle)) if multiple > 1 else np.empty(0)
+    equations, coordinates, multiple = cycle.equations, cycle.equations.coordinates, cycle.equations.multiple
+    if multiple == 1:
+        return cycle
+    if equations.map.healing and equations.segments == multiple:  # a run for each period is shorter than one of all
+        rows = equations.rows(cycle.point)
+        points, healed = rows[:, :-1], equations.ends(rows, ROUGH.rtol)[0]
+    else:
+        points = healed = coordinates.encode(visits(cycle))
     for fewer in range(1, multiple):
-        if multiple % fewer == 0 and np.abs(points[fewer - 1] - points[-1]).max(initial=0) < REPEATS:
+        if multiple % fewer == 0 and np.abs(healed[fewer - 1] - healed[-1]).max(initial=0) < REPEATS:
             shorter = CycleEquations(coordinates, fewer)
             return fixed_point(shorter, shorter.point(points, cycle.parameter)) or cycle
     return cycle
@@ -181,5 +187,5 @@ def choose_healing(period_map: PeriodMap) -> bool:
                         return True
             if tried:
                 return False
-    period_map.healing = choices[:2][-1]
+    period_map.healing = min(2 * choices[0], choices[-1])  # with no cycle to test it on
     return True

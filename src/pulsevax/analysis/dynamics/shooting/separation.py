@@ -18,14 +18,16 @@ ENOUGH = 0.2  # of the exponent: a standard error at which it stops early
 def separation_rate(period_map: PeriodMap, tail: Floats) -> tuple[float, float]:
     """Return the largest Lyapunov exponent and its error, going on from the end of a run (Benettin et al. 1976).
 
-    Where runs must heal, the growth while they do so is not counted. A run that fails raises LinAlgError.
+    Where runs must heal, the growth while they do so is not counted. The runs are imitated if that is faithful all
+    along the tail. A run that fails raises LinAlgError.
     """
     coordinates = Coordinates(period_map, np.abs(tail).max(axis=0), infected_marks(period_map) & (tail[-1] == 0))
     here, apart = coordinates.encode(tail[-1]), np.cos(np.arange(len(coordinates.free)) ** 2)
     times, values, rates = math.ceil(period_map.healing) + np.array([0.0, STRETCH]), np.zeros(2), []
+    imitated = all(period_map.is_faithful(0, start, RTOL) for start in tail[::STRETCH])
     for count in range(MOST_BLOCKS * BLOCK + 1):
         starts = coordinates.decode(np.array([here, here + GAP * apart / np.linalg.norm(apart)]), values)
-        first, second = coordinates.encode(period_map.run(values, starts, times, RTOL))
+        first, second = coordinates.encode(period_map.run(values, starts, times, RTOL, imitated))
         before, after = np.linalg.norm(second - first, axis=1)
         if not 0 < before * after < math.inf:
             raise np.linalg.LinAlgError("a run failed, or the runs have met")

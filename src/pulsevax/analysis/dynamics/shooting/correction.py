@@ -1,0 +1,68 @@
+"""Defect correction: one run of the true system serves all the starts near its own, by way of a cheap imitation."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pulsevax.numerics.arrays import Floats
+
+TOGETHER = 2e-4  # starts that are this near may be the stencil of a difference, so they must share one correction
+FURTHEST = 0.02  # from a true run, however small its defect: that may be small by chance
+DRIFT = 10  # a defect is taken to change by so many times its size, over a unit of distance
+REMEMBERED = 32  # true runs; enough for the segments of a long cycle at a few points
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A true run from a `row` of unknowns, and its `defect`: its results less those of the imitation."""
+
+    row: Floats
+    rtol: float
+    defect: Floats
+
+    def serves(self, rows: Floats, rtol: float) -> bool:
+        """Whether the corrected imitation is as good as a true run with this tolerance, from each of these rows."""
+        distance = np.abs(rows - self.row).max()
+        return bool(self.rtol <= rtol and distance < FURTHEST and DRIFT * distance * np.abs(self.defect).max() <= rtol)
+
+
+class CorrectedRuns:
+    """Gives the results of true runs, to their tolerance, while making few of them.
+
+    `run(rows, rtol, imitated)` returns an array whose second axis is over the rows, with NaN for a run that fails. The
+    imitation only supplies the change from a true run nearby. The worse it is, the nearer that must be, so a poor one
+    costs time and not accuracy.
+    """
+
+    def __init__(self, run: Callable[[Floats, float, bool], Floats]) -> None:
+        self._run, self._anchors = run, deque[Anchor](maxlen=REMEMBERED)
+
+    def __call__(self, rows: Floats, rtol: float) -> Floats:
+        results, clusters = self._run(rows, rtol, True), _clusters(rows)
+        for cluster in np.unique(clusters):
+            members = np.flatnonzero(clusters == cluster)
+            anchor = next((known for known in self._anchors if known.serves(rows[members], rtol)), None)
+            if anchor is None:
+                true = self._run(rows[members[-1:]], rtol, False)[:, 0]
+                with np.errstate(invalid="ignore"):
+                    anchor = Anchor(rows[members[-1]].copy(), rtol, true - results[:, members[-1]])
+                self._anchors.appendleft(anchor)
+                if len(members) == 1:
+                    results[:, members[0]] = true
+                    continue
+            if anchor.serves(rows[members], rtol) and np.isfinite(results[:, members]).all():
+                results[:, members] += anchor.defect[:, None]
+            else:
+                results[:, members] = self._run(rows[members], rtol, False)
+        return results
+
+
+def _clusters(rows: Floats) -> Floats:
+    """A number for each row, which is shared by those that are linked by steps shorter than TOGETHER."""
+    near = np.abs(rows[:, None] - rows).max(axis=2) < TOGETHER
+    labels = np.arange(float(len(rows)))
+    while ((lowest := np.where(near, labels, labels[:, None]).min(axis=1)) < labels).any():
+        labels = lowest
+    return labels
