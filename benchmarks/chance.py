@@ -189,9 +189,9 @@ if __name__ == "__main__":
     print(hardware())
     with tempfile.TemporaryDirectory() as cache:
         os.environ["PULSEVAX_CACHE"] = cache
+        if "growth" in options.parts:  # first, since a child's peak of memory starts from that of its parent
+            growth()
         for case in SIR_CASES if "sir" in options.parts else ():
             exact_sir(options.peers, *case)
         if "places" in options.parts:
             places(options.peers, options.exact_runs)
-        if "growth" in options.parts:
-            growth()
