@@ -131,3 +131,39 @@ def test_a_subspace_corrects_a_guide_that_is_out_of_date():
         matrix = frame @ np.diag([leading, 0.9, *np.linspace(0, 0.3, size - 2)]) @ np.linalg.inv(frame)
         earlier = KrylovLinearisation(lambda rows, matrix=matrix: (rows, rows @ matrix.T), size, False, earlier)
         assert sorted(earlier.modes(1e-8, leading=2)[0].real) == pytest.approx([leading, 0.9], abs=1e-6)
+
+
+def _linear_map(matrix, runs):
+    def derivative(directions):
+        runs.extend(directions)
+        return directions, directions @ matrix.T
+
+    return derivative
+
+
+def _chains_beside(multiplier):
+    """Eight chains of 16 ages, which all have the multiplier 0.52, and one more mode that feeds them."""
+    ages = sum(0.52 * 0.6**k / math.factorial(k) * np.eye(16, k=-k) for k in range(16))
+    matrix = np.zeros((129, 129))
+    matrix[1:, 1:], matrix[:, 0] = np.kron(np.eye(8), ages), 0.1
+    matrix[0, 0] = multiplier
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=matrix.shape))[0]
+    return turn @ matrix @ turn.T
+
+
+@pytest.mark.parametrize(("before", "after"), [(-0.8, -1.1), (0.85, 1.1), (0.95, 1.05)])
+def test_a_mode_that_leaves_the_circle_is_seen_beside_a_crowd(before, after):
+    earlier, runs = KrylovLinearisation(_linear_map(_chains_beside(before), []), 129, False), []
+    assert np.abs(earlier.modes(1e-3)[0]).max() < 1
+    values = KrylovLinearisation(_linear_map(_chains_beside(after), runs), 129, False, earlier).modes(1e-3)[0]
+    assert values[np.abs(values) > 1] == pytest.approx([after], abs=0.02)
+
+
+@pytest.mark.parametrize("multiplier", [-1.00002, 0.99998])
+def test_a_few_precise_runs_sharpen_a_rough_multiplier(multiplier):
+    matrix, runs = _chains_beside(multiplier), []
+    noise = 1e-4 * np.random.default_rng(2).normal(size=matrix.shape)
+    rough = KrylovLinearisation(_linear_map(matrix + noise, []), 129, False)
+    assert abs(rough.modes(1e-3)[0][0] - multiplier) > 5e-6
+    assert rough.sharpened(_linear_map(matrix, runs), 1e-6, 0.04)[0] == pytest.approx(multiplier, abs=2e-6)
+    assert len(runs) <= 5

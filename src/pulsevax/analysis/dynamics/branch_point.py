@@ -1,7 +1,7 @@
 """What following branches asks of a method for finding solutions. Collocation and shooting both provide it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Generic, Protocol, Self, TypeVar
@@ -108,6 +108,13 @@ class BranchPoint(ABC):
         A point that is reached by `stepping` needs less accuracy than a bifurcation does. With `tidy`, it drops
         whatever the method gathered for earlier points and no longer needs.
         """
+
+    def within_step(self, distance: float, known: Mapping[float, Self]) -> Self | None:
+        """Return the point at this distance ahead, with the accuracy of a bifurcation. It may face as a neighbour does.
+
+        `known` has the points that have been found on this step, by their distances, with both its ends.
+        """
+        return self.ahead(distance)
 
     @abstractmethod
     def reversed(self) -> Self:

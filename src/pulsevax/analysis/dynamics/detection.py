@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Generic
 
 from pulsevax.analysis.dynamics.branch_point import AnyPoint, BranchPoint
@@ -52,13 +52,17 @@ def bifurcations_between(
     reported as transcritical. A branch that is `just_born` at `here` has a mode there that is all but neutral, whose
     sign means nothing. A change that cannot be located raises a ComputationError.
     """
+    known = {0.0: here, distance: there}
 
-    @cache
     def point_at(along: float) -> AnyPoint:
+        if along in known and 0 < along < distance:
+            return known[along]
+        found = here.within_step(along, known)
         # Where two branches cross, Newton's matrix is singular at the very point; beside it all is well.
-        found = here.ahead(along) or here.ahead(along + 1e-7 * distance) or here.ahead(along + 1e-4 * distance)
+        found = found or here.ahead(along + 1e-7 * distance) or here.ahead(along + 1e-4 * distance)
         if found is None:
             raise ComputationError("no-convergence", "a solution between two others could not be found")
+        known[along] = found
         return found
 
     def growth_at(rank: int, along: float) -> float:

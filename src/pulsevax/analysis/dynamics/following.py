@@ -10,7 +10,7 @@ LONGEST_STEP, SHORTEST_STEP = 0.04, 1e-7  # as shares of the range
 END_MARGIN = 1e-5  # of the range: a branch ends this near an end of it, where the model may not be valid
 SHARP_TURN = 0.93  # a step is shortened if the cosine between its tangents is lower, lest it jump to another branch
 CORNER = 1e-4  # a step this short may turn as sharply as it likes, so that a branch can pass a corner
-STRAIGHT = 0.99  # the step is doubled if that cosine is higher
+STRAIGHT = 0.99  # the step is doubled if that cosine is higher, unless a longer one has just been refused
 # Steps shorten no further for a mode that nears the border, or they would never cross it.
 SHORTEST_WATCHING_STEP = LONGEST_STEP / 40
 
@@ -52,7 +52,7 @@ def follow_branch(
     It raises `Stalled` if no step can be taken, and never ends
     on a closed branch, so the caller must.
     """
-    here, family, count = start, start.family, 0
+    here, family, count, refused = start, start.family, 0, False
     while True:
         check_cancelled()
         pace = here.pace
@@ -65,6 +65,7 @@ def follow_branch(
         if there is None or (bend < SHARP_TURN and distance > CORNER) or not family.lo <= there.parameter <= family.hi:
             if (step := distance / 3) < SHORTEST_STEP:
                 raise Stalled
+            refused = True
             continue
         if (
             watch_stability
@@ -74,7 +75,7 @@ def follow_branch(
             step = distance / 3
             continue
         yield there, distance
-        step = min(LONGEST_STEP, step * (2 if bend > STRAIGHT else 1))
+        step, refused = min(LONGEST_STEP, step * (2 if bend > STRAIGHT and not refused else 1)), False
         if watch_stability:
             step = min(step, max(1.5 * distance * _steps_to_change(here, there), SHORTEST_WATCHING_STEP))
         here, count = there, count + 1

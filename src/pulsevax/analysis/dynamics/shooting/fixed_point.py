@@ -133,9 +133,10 @@ class Derivatives:
             healed, later = changes[:, :size].transpose(0, 2, 3, 1)
             self.linear = DenseLinearisation(healed if heals else None, later)
         else:
-            self.linear = KrylovLinearisation(self._along, size, heals, earlier)
+            self.linear = KrylovLinearisation(self.along, size, heals, earlier)
 
-    def _along(self, directions: Floats) -> tuple[Floats, Floats]:
+    def along(self, directions: Floats) -> tuple[Floats, Floats]:
+        """Return the derivatives along each row of directions, once a run has healed and at its end."""
         healed, later = self._differences(np.hstack([directions, np.zeros((len(directions), 1))]))[:, :, 0]
         return healed, later
 
@@ -229,8 +230,10 @@ class FixedPoint:
         """The multipliers of the unknowns, precise if any is near the unit circle."""
         if not (np.abs(np.abs(rough := self.modes[0]) - 1) < UNSURE).any():
             return rough
-        sharp = Derivatives(self.equations, self.point, self.equations.sharp, earlier=self.derivatives.linear)
-        return sharp.linear.modes(SHARP.residual, probe=False)[0]
+        sharp, linear = Derivatives(self.equations, self.point, self.equations.sharp), self.derivatives.linear
+        if isinstance(linear, KrylovLinearisation):
+            return linear.sharpened(sharp.along, SHARP.residual, 2 * UNSURE)
+        return sharp.linear.modes(SHARP.residual)[0]
 
     @cached_property
     def spectrum(self) -> Spectrum:

@@ -27,6 +27,10 @@ PROBES = (
 WATCHED = 0.7  # a smaller multiplier is far from any bifurcation, and need not be resolved unless it leads
 # A multiplier's residual must be below a share of its distance from the unit circle: a smaller one when it is near.
 SIDE_MARGIN, NEAR_MARGIN, NEAR_CIRCLE = 0.05, 0.003, 0.03
+# A chain of ages has one multiplier many times over, which shows as a crowd of estimates that no runs can settle. An
+# estimate is in a crowd if it has so many others within this distance, and is smaller than CLEAR_INSIDE.
+CROWD, CROWD_RADIUS, CLEAR_INSIDE = 3, 0.3, 0.9
+ROUGH_ERROR = 1e-3  # the least error that a rough derivative is taken to have, along a direction of unit length
 SAME_MULTIPLIER = 1e-3  # relative; like strata give a multiplier many times, of which Arnoldi's method finds some
 
 
@@ -67,6 +71,12 @@ def _eigenpairs(matrix: NDArray[Any]) -> Modes:
     values, vectors = np.linalg.eig(matrix)
     order = np.lexsort((-values.imag, -np.abs(values)))
     return values[order].astype(complex), vectors.T[order]
+
+
+def _crowded(values: Complexes) -> NDArray[np.bool_]:
+    """Which of these estimates of multipliers are in a crowd that is well inside the unit circle."""
+    others = (np.abs(values[:, None] - values) < CROWD_RADIUS).sum(axis=1) - 1
+    return np.asarray((others >= CROWD) & (np.abs(values) < CLEAR_INSIDE))
 
 
 class DenseLinearisation(Linearisation):
@@ -111,13 +121,17 @@ class KrylovLinearisation(Linearisation):
 
     It may start from an `earlier` one, at a cycle nearby. That is only a guide: a solution or a mode is accepted once
     it lies in the directions that have been run afresh, each of which corrects the guide as in Broyden's method.
+    Once a cycle's modes have been searched in full, its successors run the modes of a crowd only once, which shows any
+    that has left it.
     """
 
     def __init__(self, derivative: Derivative, size: int, heals: bool, earlier: Linearisation | None = None) -> None:
         self._derivative, self._size, self._heals, self._probed = derivative, size, heals, False
         self._fresh = self._basis = self._healed = self._later = np.empty((0, size))  # the first two are orthonormal
+        self.searched = False
         if isinstance(earlier, KrylovLinearisation):
             self._basis, self._healed, self._later = earlier.essentials()
+            self.searched = earlier.searched
 
     def within(self, block: Ints, most_dense: int) -> Linearisation:
         def derivative(directions: Floats) -> tuple[Floats, Floats]:
@@ -147,15 +161,20 @@ class KrylovLinearisation(Linearisation):
         if len(self._fresh) >= MOST_DIRECTIONS or not np.linalg.norm(row) > NEGLIGIBLE * np.linalg.norm(direction):
             return None
         row = row / np.linalg.norm(row)
-        healed, later = self._derivative(row[None])
-        if not np.isfinite(later).all():
-            raise np.linalg.LinAlgError("a run failed")
         outside = row - (self._basis @ row) @ self._basis
         if np.linalg.norm(outside := outside - (self._basis @ outside) @ self._basis) > NEGLIGIBLE:
             outside /= np.linalg.norm(outside)
             self._basis, self._healed = np.vstack([self._basis, outside]), np.vstack([self._healed, outside])
             self._later = np.vstack([self._later, 0 * outside])
-        weights, self._fresh = self._basis @ row, np.vstack([self._fresh, row])
+        image, self._fresh = self._correct(row, self._derivative), np.vstack([self._fresh, row])
+        return image
+
+    def _correct(self, row: Floats, derivative: Derivative) -> Floats:
+        """Run a direction of unit length that lies in the subspace, take in the outcome, and return its image."""
+        healed, later = derivative(row[None])
+        if not np.isfinite(later).all():
+            raise np.linalg.LinAlgError("a run failed")
+        weights = self._basis @ row
         self._later = self._later + weights[:, None] * (later - weights @ self._later)
         if self._heals:
             self._healed = self._healed + weights[:, None] * (healed - weights @ self._healed)
@@ -188,10 +207,11 @@ class KrylovLinearisation(Linearisation):
             0 if self._probed or not probe else PROBES if len(self._basis) > len(self._fresh) else 2 * PROBES
         ):
             direction = None if direction is None else self._refresh(direction)
-        self._probed = True
+        skips_crowds, self._probed = self._probed, True
         while True:
             matrix = self._basis @ self._later.T
             values, weights = _eigenpairs(np.linalg.solve(self._healing(), matrix) if self._heals else matrix)
+            wanted = ~_crowded(values) if skips_crowds and not leading else np.ones(len(values), dtype=bool)
             count = leading or max(1, int((np.abs(values) > WATCHED).sum()))
             count += count < len(values) and values[count - 1].imag > 0
             values, weights = values[:count], weights[:count]
@@ -201,12 +221,34 @@ class KrylovLinearisation(Linearisation):
             margins = 0 if leading else np.where(distance < NEAR_CIRCLE, NEAR_MARGIN, SIDE_MARGIN) * distance
             allowed = tolerance + margins / np.maximum(sizes, 1)
             stale = self._stale(directions)
-            unknown = stale[
-                (np.linalg.norm(stale, axis=1) * np.minimum(sizes / WATCHED, 1) > allowed) & (values.imag >= 0)
-            ]
+            doubtful = np.linalg.norm(stale, axis=1) * np.minimum(sizes / WATCHED, 1) > allowed
+            unknown, skips_crowds = stale[doubtful & wanted[:count] & (values.imag >= 0)], self.searched
             runs = [self._refresh(max(part.real, part.imag, key=np.linalg.norm)) for part in unknown]
             if all(run is None for run in runs):
                 break
+        self.searched = True
         values = np.where(np.abs(values.imag) < SAME_MULTIPLIER / 2 * sizes, values.real, values)
         first = ~np.tril(np.abs(values[:, None] - values) < SAME_MULTIPLIER * sizes, -1).any(axis=1)
         return values[first], directions[first]
+
+    def sharpened(self, precise: Derivative, tolerance: float, band: float) -> Complexes:
+        """Return the multipliers, of which those within a `band` of the unit circle meet a finer tolerance.
+
+        Only their own directions are run with the `precise` derivative, which is costly. What that changes in those
+        directions is small, so the rough derivative is enough for it, as in iterative refinement.
+        """
+        exact, error = np.empty((0, self._size)), ROUGH_ERROR
+        while True:
+            values, directions = self.modes(tolerance, probe=False)
+            distance = np.abs(np.abs(values) - 1)
+            rest = directions - self._stale(directions)
+            rest = rest - (rest @ exact.T) @ exact
+            excess = (distance < band) * np.linalg.norm(rest, axis=1) * error / (tolerance + NEAR_MARGIN * distance)
+            if not excess.max() > 1 or len(exact) >= len(self._fresh):
+                return values
+            worst = rest[np.argmax(excess)]
+            row = max(worst.real, worst.imag, key=np.linalg.norm)
+            row = row / np.linalg.norm(row)
+            expected = (self._basis @ row) @ self._later
+            error = max(error, float(np.linalg.norm(self._correct(row, precise) - expected)))
+            exact = np.vstack([exact, row])

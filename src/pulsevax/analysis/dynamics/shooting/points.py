@@ -1,7 +1,7 @@
 """The points of a branch as shooting solves for them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,7 @@ from pulsevax.analysis.dynamics.branch_point import (
     BranchPoint,
     Outline,
 )
-from pulsevax.analysis.dynamics.following import CORNER
+from pulsevax.analysis.dynamics.following import CORNER, SHARP_TURN
 from pulsevax.analysis.dynamics.shooting.coordinates import LOG_SCALE, Coordinates
 from pulsevax.analysis.dynamics.shooting.fixed_point import (
     MARGIN,
@@ -40,6 +40,9 @@ PLAIN = 10 * MARGIN  # the least distance from 1 of the multiplier of a faint in
 SAMPLES = 16  # in a period, from which the peak of a trace is judged
 MOST_RAISES = 8  # of the level at which such a branch starts, each by up to a factor of 30
 FAINT_SHARE = 1e-3  # of the largest state: an infection that peaks lower may be at the end of its branch
+GUIDING_POINTS = 3  # the nearest on a step, through which a polynomial gives the guess at another
+TRAIL = 4  # earlier points, through which a polynomial gives the guess at the next
+IN_LINE = 0.98  # the least cosine between the tangent and the chord from such a point
 RUNAWAY = 1e9  # times the largest initial state: a branch that grows past this is heading for infinity
 
 
@@ -58,7 +61,8 @@ class ShootingPoint(BranchPoint):
     """A cycle on a branch, with the branch's `tangent` there at unit length. Get one from `at`.
 
     `weights` puts the unknowns and the parameter on the scale of distance. `bend` is the rate at which the tangent has
-    been turning, which sharpens the guess at the next point.
+    been turning, which sharpens the guess at the next point. Where the branch is fairly straight, the `trail` of the
+    points before, the latest first, gives a better guess still.
     """
 
     family: PeriodMap
@@ -67,6 +71,7 @@ class ShootingPoint(BranchPoint):
     weights: Floats
     tangent: Floats
     bend: Floats | float = 0
+    trail: tuple[Floats, ...] = ()
     at_fork: bool = False  # where two branches meet, the derivative is singular, and is no help to Newton's method
 
     @staticmethod
@@ -114,9 +119,26 @@ class ShootingPoint(BranchPoint):
     def statistics(self) -> tuple[Floats, Floats, Floats]:
         return self.summary.statistics
 
+    @cached_property
+    def _chords(self) -> dict[float, Floats]:
+        """The chords to the points of the trail that are in line with the tangent, by their distances along it."""
+        chords: dict[float, Floats] = {}
+        for earlier in self.trail:
+            chord = earlier - self.cycle.point
+            along = float((chord * self.weights**2) @ self.tangent)
+            if not along < min(-IN_LINE * np.linalg.norm(chord * self.weights), min(chords, default=0) - CORNER):
+                break
+            chords[along] = chord
+        return chords
+
+    def _predicted(self, distance: float) -> Floats:
+        if len(chords := self._chords) < TRAIL - 1:
+            return self.cycle.point + distance * (self.tangent + distance / 2 * self.bend)
+        return self.cycle.point + sum(_lagrange(node, [0, *chords], distance) * chords[node] for node in chords)
+
     def ahead(self, distance: float, stepping: bool = False, tidy: bool = False) -> "ShootingPoint | None":
         cycle, weights = self.cycle, self.weights
-        guess, normal = cycle.point + distance * (self.tangent + distance / 2 * self.bend), self.tangent * weights**2
+        guess, normal = self._predicted(distance), self.tangent * weights**2
         found = fixed_point(
             cycle.equations,
             guess,
@@ -129,15 +151,33 @@ class ShootingPoint(BranchPoint):
             return None
         try:
             point = ShootingPoint.at(self.sampler, found, tangent := found.tangent(normal))
-            point = (
-                replace(point, bend=(tangent - self.tangent) / distance) if stepping and distance > CORNER else point
-            )
+            if stepping and distance > CORNER:
+                if self.turn(point) < SHARP_TURN:
+                    return None  # the step would be refused, so its multipliers are not worth their runs
+                trail = (cycle.point, *self.trail)[:TRAIL]
+                point = replace(point, bend=(tangent - self.tangent) / distance, trail=trail)
             return point if point.spectrum and (not stepping or point.summary) else None
         except np.linalg.LinAlgError:
             return None
 
+    def within_step(self, distance: float, known: Mapping[float, "ShootingPoint"]) -> "ShootingPoint | None":
+        """What the predictor misses is interpolated between the known points, and the nearest lends its derivative."""
+        nodes = sorted(known, key=lambda node: abs(node - distance))[:GUIDING_POINTS]
+        guess, nearest = self._predicted(distance), known[nodes[0]]
+        for node in filter(None, nodes):
+            # The miss grows at least as the square of the distance, and lies in the plane on which a point is sought.
+            share = _lagrange(node, list(filter(None, nodes)), distance)
+            guess = guess + share * (distance / node) ** 2 * (known[node].cycle.point - self._predicted(node))
+        equations, near = self.cycle.equations, None if nearest.at_fork else nearest.cycle
+        found = fixed_point(equations, guess, equations.sharp, self.tangent * self.weights**2, near)
+        if found and np.linalg.norm((found.point - guess) * self.weights) <= max(distance, FIRST_STEP):
+            with suppress(np.linalg.LinAlgError):
+                if found.spectrum:
+                    return ShootingPoint.at(self.sampler, found, nearest.tangent)
+        return self.ahead(distance)
+
     def reversed(self) -> "ShootingPoint":
-        return replace(self, tangent=-self.tangent)
+        return replace(self, tangent=-self.tangent, trail=())
 
     def turn(self, other: "ShootingPoint") -> float:
         a, b = self.tangent * self.weights, other.tangent * self.weights
@@ -231,6 +271,11 @@ def summary_of(sampler: Sampler, cycle: FixedPoint) -> Summary:
     each = profile.mesh.size // multiple
     samples = coordinates.encode(profile.states[:, each - 1 :: each].T)
     return Summary(Outline.of(profile.states, profile.mesh.shares, cycle.period), profile.statistics(ZOOMS), samples)
+
+
+def _lagrange(node: float, nodes: Sequence[float], at: float) -> float:
+    """The weight of one of the nodes in the polynomial through them all."""
+    return math.prod((at - other) / (node - other) for other in nodes if other != node)
 
 
 def _weights(cycle: FixedPoint) -> Floats:
