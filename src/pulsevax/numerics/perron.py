@@ -27,7 +27,7 @@ def perron_root(matrix: Floats, guess: Floats) -> tuple[float, Floats] | None:
         if (upper := float(ratios.max())) <= ratios.min() * (1 + TOLERANCE):
             return upper, y / y.max()
         if step >= POWER_STEPS:
-            y = np.linalg.solve(upper * (1 + TOLERANCE / 10) * np.eye(len(x)) - matrix, x)
+            y = np.asarray(np.linalg.solve(upper * (1 + TOLERANCE / 10) * np.eye(len(x)) - matrix, x), dtype=float)
         if not ((x := y / y.max()) > 0).all():
             return None
     return None

@@ -109,8 +109,8 @@ class DenseLinearisation(Linearisation):
         return values, np.hstack(parts)
 
     def within(self, block: Ints, most_dense: int) -> "DenseLinearisation":
-        chosen = (slice(None), *np.ix_(block, block))
-        return DenseLinearisation(None if self._given is None else self._given[chosen], self._later[chosen])
+        healed = None if self._given is None else self._given[:, block[:, None], block]
+        return DenseLinearisation(healed, self._later[:, block[:, None], block])
 
 
 class KrylovLinearisation(Linearisation):
