@@ -8,6 +8,7 @@ import numpy as np
 
 from pulsevax.analysis.dynamics.shooting.blocks import independent_blocks
 from pulsevax.analysis.dynamics.shooting.coordinates import LOG_SCALE, Coordinates
+from pulsevax.analysis.dynamics.shooting.correction import CorrectedRuns
 from pulsevax.analysis.dynamics.shooting.invasion import Invaders, invading_groups
 from pulsevax.analysis.dynamics.shooting.linearisation import (
     DenseLinearisation,
@@ -64,6 +65,7 @@ class CycleEquations:
         self.segments = multiple if self.is_dense else 1
         self.is_cheap = self.size <= FEW_UNKNOWNS and not self.map.remembers
         self.rough, self.sharp = (ROUGH, SHARP) if self.is_cheap else (THRIFTY_ROUGH, THRIFTY_SHARP)
+        self._corrected = CorrectedRuns(self._run)
 
     @cached_property
     def blocks(self) -> list[Ints]:
@@ -82,14 +84,18 @@ class CycleEquations:
 
     def ends(self, rows: Floats, rtol: float) -> Floats:
         """Return two arrays: for each row, the unknowns once its run has healed, and at the end of its segment."""
-        parameters = self.map.lo + self.map.span * rows[:, -1]
-        starts = self.coordinates.decode(rows[:, :-1], parameters)
-        ends = self.coordinates.encode(
-            np.array(self.map.ends(parameters, starts, self.multiple // self.segments, rtol))
-        )
+        # The one cycle that `orbit` reports is solved by true runs alone, since they also give its error.
+        corrects = self.map.has_imitation and (self.map.name or rtol >= ROUGH.rtol)
+        ends = self._corrected(rows, rtol) if corrects else self._run(rows, rtol, False)
         if not np.isfinite(ends).all():
             raise np.linalg.LinAlgError("a run failed")
         return ends
+
+    def _run(self, rows: Floats, rtol: float, imitated: bool) -> Floats:
+        parameters = self.map.lo + self.map.span * rows[:, -1]
+        starts = self.coordinates.decode(rows[:, :-1], parameters)
+        ends = self.map.ends(parameters, starts, self.multiple // self.segments, rtol, imitated)
+        return self.coordinates.encode(np.array(ends))
 
     def residual(self, point: Floats, rtol: float) -> Floats:
         return _mismatch(self.ends(self.rows(point), rtol))
