@@ -151,7 +151,7 @@ def _chains_beside(multiplier):
     return turn @ matrix @ turn.T
 
 
-@pytest.mark.parametrize(("before", "after"), [(-0.8, -1.1), (0.85, 1.1), (0.95, 1.05)])
+@pytest.mark.parametrize(("before", "after"), [(-0.4, -1.1), (-0.8, -1.1), (0.85, 1.1), (0.95, 1.05)])
 def test_a_mode_that_leaves_the_circle_is_seen_beside_a_crowd(before, after):
     earlier, runs = KrylovLinearisation(_linear_map(_chains_beside(before), []), 129, False), []
     assert np.abs(earlier.modes(1e-3)[0]).max() < 1

@@ -28,8 +28,10 @@ WATCHED = 0.7  # a smaller multiplier is far from any bifurcation, and need not 
 # A multiplier's residual must be below a share of its distance from the unit circle: a smaller one when it is near.
 SIDE_MARGIN, NEAR_MARGIN, NEAR_CIRCLE = 0.05, 0.003, 0.03
 # A chain of ages has one multiplier many times over, which shows as a crowd of estimates that no runs can settle. An
-# estimate is in a crowd if it has so many others within this distance, and is smaller than CLEAR_INSIDE.
-CROWD, CROWD_RADIUS, CLEAR_INSIDE = 3, 0.3, 0.9
+# estimate is in a crowd if it has so many others within this distance, is smaller than CLEAR_INSIDE, and lies
+# within an angle of the positive axis, as slow decay does. The modes of like epidemics may gather elsewhere.
+CROWD, CROWD_RADIUS, CLEAR_INSIDE, CROWD_ANGLE = 3, 0.3, 0.9, 0.8
+WATCHED_FLIP = 0.2  # the most negative multiplier can move far in one step, so it is resolved from this size on
 ROUGH_ERROR = 1e-3  # the least error that a rough derivative is taken to have, along a direction of unit length
 SAME_MULTIPLIER = 1e-3  # relative; like strata give a multiplier many times, of which Arnoldi's method finds some
 
@@ -76,7 +78,7 @@ def _eigenpairs(matrix: NDArray[Any]) -> Modes:
 def _crowded(values: Complexes) -> NDArray[np.bool_]:
     """Which of these estimates of multipliers are in a crowd that is well inside the unit circle."""
     others = (np.abs(values[:, None] - values) < CROWD_RADIUS).sum(axis=1) - 1
-    return np.asarray((others >= CROWD) & (np.abs(values) < CLEAR_INSIDE))
+    return np.asarray((others >= CROWD) & (np.abs(values) < CLEAR_INSIDE) & (np.abs(np.angle(values)) < CROWD_ANGLE))
 
 
 class DenseLinearisation(Linearisation):
@@ -214,7 +216,10 @@ class KrylovLinearisation(Linearisation):
             wanted = ~_crowded(values) if skips_crowds and not leading else np.ones(len(values), dtype=bool)
             count = leading or max(1, int((np.abs(values) > WATCHED).sum()))
             count += count < len(values) and values[count - 1].imag > 0
-            values, weights = values[:count], weights[:count]
+            watched = np.arange(len(values)) < count
+            if not leading and _crowded(values[watched]).any():  # a crowd must not hide the leading mode of epidemics
+                watched |= values.real <= min(values.real.min(), -WATCHED_FLIP)
+            values, weights, wanted = values[watched], weights[watched], wanted[watched]
             misses = weights @ self._later - values[:, None] * (weights @ self._healed)
             sizes, distance = np.abs(values), np.abs(np.abs(values) - 1)
             directions = weights @ self._basis + misses / np.where(sizes > NEGLIGIBLE, values, 1)[:, None]
@@ -222,7 +227,7 @@ class KrylovLinearisation(Linearisation):
             allowed = tolerance + margins / np.maximum(sizes, 1)
             stale = self._stale(directions)
             doubtful = np.linalg.norm(stale, axis=1) * np.minimum(sizes / WATCHED, 1) > allowed
-            unknown, skips_crowds = stale[doubtful & wanted[:count] & (values.imag >= 0)], self.searched
+            unknown, skips_crowds = stale[doubtful & wanted & (values.imag >= 0)], self.searched
             runs = [self._refresh(max(part.real, part.imag, key=np.linalg.norm)) for part in unknown]
             if all(run is None for run in runs):
                 break
