@@ -167,3 +167,13 @@ def test_a_few_precise_runs_sharpen_a_rough_multiplier(multiplier):
     assert abs(rough.modes(1e-3)[0][0] - multiplier) > 5e-6
     assert rough.sharpened(_linear_map(matrix, runs), 1e-6, 0.04)[0] == pytest.approx(multiplier, abs=2e-6)
     assert len(runs) <= 5
+
+
+def test_a_stable_doubled_cycle_is_followed_from_its_start_in_a_narrow_range_at_the_limit_of_work(monkeypatch):
+    monkeypatch.setattr("pulsevax.analysis.dynamics.shooting.branches.MOST_WORK", 1)
+    model = pv.parse(SEIR.replace("E -> I: sigma*E", "E -> I after gamma(shape=2.5, mean=1/sigma)"))
+    diagram = pv.bifurcate(model, "p", between=(0.727, 0.735))
+    (doubling,) = diagram.points
+    (doubled,) = (branch for branch in diagram.branches if branch.multiple == 2)
+    assert doubled.stable.all()
+    assert doubled.values[[0, -1]] == pytest.approx([doubling.value, 0.727], abs=1e-6)

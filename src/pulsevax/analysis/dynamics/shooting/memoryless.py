@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pulsevax.model.algebra import add, apply, div, fold, mul, rebuild, sub, total, without_delays
+from pulsevax.model.algebra import add, apply, div, mul, rebuild, sub, total, without_delays
 from pulsevax.model.definition import Role
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import (
@@ -27,6 +27,7 @@ from pulsevax.model.expr import (
     Param,
     Sojourn,
     State,
+    fold,
     is_constant,
     state_names,
     walk,

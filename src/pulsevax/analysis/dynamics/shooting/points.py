@@ -150,6 +150,8 @@ class ShootingPoint(BranchPoint):
         if not found or np.linalg.norm((found.point - guess) * weights) > max(distance, FIRST_STEP):
             return None
         try:
+            if self.at_fork:  # so near another branch, the error of a rough derivative can turn the tangent onto it
+                found = found.precisely()
             point = ShootingPoint.at(self.sampler, found, tangent := found.tangent(normal))
             if stepping and distance > CORNER:
                 if self.turn(point) < SHARP_TURN:
