@@ -182,10 +182,9 @@ def cost(source: str, rtol: float) -> tuple[float, float]:
 
 
 def scaling() -> None:
-    # A step's squared errors are summed over the states, so at one rtol a larger model is solved more accurately.
     for kind, (infection, more) in KINDS.items():
-        print(f"10 and 100 places with 16 ages each, {kind}; CPU time, with the same error allowed to each state")
-        few, many = (cost(PLACES.format(places=n, infection=infection, more=more), 1e-6 * n**0.5) for n in (10, 100))
+        print(f"10 and 100 places with 16 ages each, {kind}; CPU time, at rtol 1e-6")
+        few, many = (cost(PLACES.format(places=n, infection=infection, more=more), 1e-6) for n in (10, 100))
         verdict("growth in time", many[0] / few[0], "<=", 12)
         verdict("growth in memory", many[1] / few[1], "<=", 12)
 

@@ -19,7 +19,7 @@ from pulsevax.analysis.runs import (
     tolerance,
     unsettled_conditions,
 )
-from pulsevax.analysis.troughs import finish_watching, in_head_counts
+from pulsevax.analysis.troughs import in_head_counts, trough_warnings
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.run import RepeatedValues, Run
 from pulsevax.model.expr import Apply, Lagged, state_names, walk
@@ -44,13 +44,9 @@ def simulate(
     until, asked = output_times(until, times, step)
     system, values, watched, doubts = _prepared(model)
     wanted = np.linspace(0, until, SMOOTH_PLOT + 1) if asked is None else np.sort(asked)
-    job = begin(
-        system, values, until, tolerance(rtol), wanted, every_step=watched or asked is None, columns=len(model.states)
-    )
-    troughs = finish_watching(job, model, wanted, keep_steps=asked is None) if watched else []
-    if not watched:
-        job.finish()
-    require_success(job)
+    job = begin(system, values, until, tolerance(rtol), wanted, every_step=asked is None, columns=len(model.states))
+    require_success(job.finish())
+    troughs = trough_warnings(job, model) if watched else []
     times_of = partial(_pulse_times, system, values, until, job.firings)
     rows = job.rows
     if asked is None:

@@ -14,10 +14,11 @@ exceptions are these.
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 
 from pulsevax.engine.interface import Control
 from pulsevax.engine.lanes import Cells, Lanes
-from pulsevax.engine.staged import Int, Mask, Real
+from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.model.algebra import substitute
 from pulsevax.model.expr import ZERO, Expr, State
 from pulsevax.model.system import System
@@ -59,6 +60,11 @@ class ErrorControl:
 
     def __init__(self, lanes: Lanes, system: System, timed: bool) -> None:
         self._lanes, self._timed = lanes, timed
+        self._singles = system.places([name for name in system.names if system.sizes[name] == 1])
+        self._arrays: dict[int, list[int]] = {}  # the first place of each state that has strata, by how many it has
+        for name in system.names:
+            if system.sizes[name] > 1:
+                self._arrays.setdefault(system.sizes[name], []).append(system.offset[name])
         self._relative_names = relative = purely_relative(system)
         self._relative, self._others = system.places(relative), system.places(set(system.names) - relative)
         self._floor, self._young = lanes.cells(lanes.states, "floor"), lanes.cells(lanes.states)
@@ -85,6 +91,9 @@ class ErrorControl:
     def norm(self, error: Callable[[Int | int], Real], new: Callable[[Int | int], Real], h: Real, noise: float) -> Real:
         """The sum of the squared errors, each in units of what is allowed. A step is accepted if it is at most 1.
 
+        An array of strata counts as its worst one. So each stratum is held to the tolerance, and the steps do not
+        shorten as like strata are added.
+
         `error` and `new` give a state's error and its value after the step. `noise` is the method's relative rounding.
         """
         lanes = self._lanes
@@ -102,7 +111,26 @@ class ErrorControl:
             ratio = error(i) / (rtol * moving + (noise * blur + floor + self.slack.get()))
             return ratio * ratio + size * 0  # an overflow must fail too
 
-        return lanes.gather(squared, operator.add, 0)
+        total = lanes.local(lanes.gather(squared, operator.add, 0, self._singles))
+        for size, firsts in self._arrays.items():
+            table = lanes.table(firsts)
+            with lanes.code.count(0, len(firsts)) as k:
+                total.set(total.get() + self._worst(squared, table[k], size))
+        return total.get()
+
+    def _worst(self, term: Callable[[Int | int], Real], first: Int, count: int) -> Real:
+        """The greatest term of `count` states from place `first` on, or NaN if any is not finite."""
+        lanes = self._lanes
+        wide = lanes.width == 1 and count >= lanes.register
+        zero = lanes.code.real(0).spread(lanes.register if wide else lanes.present_width)
+        worst, broken = Local(zero), Local(zero)
+        for i in lanes.each(range(count), wide=True, unrolled=0):
+            value = term(i + first)
+            worst.set(value.max(worst.get()))
+            broken.set(broken.get() + value * 0)  # a comparison alone would drop a NaN
+        if wide:
+            return reduce(Real.max, map(worst.get().lane, range(lanes.register))) + broken.get().sum()
+        return worst.get() + broken.get()
 
     def scale(self, i: Int | int, value: Real) -> Real:
         """The size of state i at this value, but no less than that at which its floor takes over from rtol."""

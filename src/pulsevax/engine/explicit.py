@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 from pulsevax.engine.functions import rough_power
 from pulsevax.engine.interface import Control
-from pulsevax.engine.lanes import Lanes
+from pulsevax.engine.lanes import UNROLLED, Lanes
 from pulsevax.engine.method import Method, RateFunction
 from pulsevax.engine.staged import Int, Mask, Real
 
@@ -44,14 +44,26 @@ class Explicit(Method):
         self._k = [self.slope, *(lanes.cells(lanes.states) for _ in self.times[2:]), self.new_slope]
 
     def attempt(self, h: Real, rates: RateFunction) -> None:
-        y = self._lanes.y
+        lanes = self._lanes
+        write_stage = self._stage_in_a_loop if lanes.width == 1 and lanes.states > UNROLLED else self._stage
         for stage in range(1, len(self.times)):
-            for i in self._lanes.each(wide=True):
-                # The newest stage comes last and alone, so that the rest is summed while it is still being evaluated.
-                *older, newest = self.weights[stage]
-                known = y[i] + h * self._mix(older, i) if any(older) else y[i]
-                self.new[i] = known + (h * newest) * self._k[stage - 1][i]
+            write_stage(h, self.weights[stage])
             rates(h, self.times[stage], self.new, self._k[stage])
+
+    def _stage(self, h: Real, weights: Sequence[float]) -> None:
+        """Set `new` to the state at which the stage with these weights is evaluated."""
+        y, (*older, newest) = self._lanes.y, weights
+        for i in self._lanes.each(wide=True):
+            # The newest stage comes last and alone, so that the rest is summed while it is still being evaluated.
+            known = y[i] + h * self._mix(older, i) if any(older) else y[i]
+            self.new[i] = known + (h * newest) * self._k[len(older)][i]
+
+    def _stage_in_a_loop(self, h: Real, weights: Sequence[float]) -> None:
+        """The same for many states. Weights times h stay in registers, where constants would be loaded at each turn."""
+        scaled = [(h * weight, k) for weight, k in zip(weights, self._k, strict=False) if weight]
+        for i in self._lanes.each(wide=True):
+            first, *rest = (weight * k[i] for weight, k in scaled)
+            self.new[i] = self._lanes.y[i] + sum(rest, first)
 
     def stability_limited(self, size: Callable[[Int | int], Real]) -> Mask:
         """The last two stages are at one time, so their difference shows how fast the rates change with the state."""

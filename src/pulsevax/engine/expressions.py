@@ -97,6 +97,10 @@ class ExpressionWriter:
         sums = {node: cells[0] for node, cells in (self._ending(roots, t, key, y) | self._averages(roots, t)).items()}
         return self._values(roots, {TIME: t, INSIDE: inside, **sums}, read)
 
+    def of_time(self, roots: Sequence[Expr], times: Real) -> list[Real]:
+        """The values of smooth formulas in the time alone, at one time or a vector of them."""
+        return self._values(roots, {TIME: times}, None)
+
     def _ending(self, roots: Sequence[Expr], t: Real, key: Real, y: Cells) -> dict[Expr, Cells]:
         """The cells that hold each term for those whose stays end."""
         ending = [node for node in walk(roots, reads_past) if isinstance(node, Dwelling)]

@@ -63,6 +63,10 @@ class Cells:
     def cell(self, i: Int | int) -> Cell:
         return Cell(self.lanes, self.slot + i, self.lanes.register if isinstance(i, VectorIndex) else 1)
 
+    def shifted(self, first: Int | int) -> "Cells":
+        """The same cells, from number `first` on."""
+        return Cells(self.lanes, self.slot + first)
+
     def __getitem__(self, i: Int | int) -> Real:
         return self.cell(i).get()
 

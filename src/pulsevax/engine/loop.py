@@ -11,22 +11,25 @@ from itertools import accumulate, chain
 
 from pulsevax.engine.dop853 import DOP853
 from pulsevax.engine.error_control import ErrorControl
-from pulsevax.engine.explicit import DormandPrince
+from pulsevax.engine.explicit import DormandPrince, Explicit
 from pulsevax.engine.expressions import ExpressionWriter
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.history import DENSE_TERMS, HistoryBuffer
 from pulsevax.engine.interface import REPORT, SAME_TIME, TIME_UNIT, Control, Observable, Status
 from pulsevax.engine.lanes import Cells, Lanes, time_epsilon
+from pulsevax.engine.linear_terms import merge_linear_terms
 from pulsevax.engine.method import Method
 from pulsevax.engine.narrow import NarrowGuard
 from pulsevax.engine.observables import Observables
 from pulsevax.engine.output import OutputWriter
 from pulsevax.engine.overlap import UNSETTLED_NORM, OverlapIteration
 from pulsevax.engine.reactive import ReactivePulses, first_turning
+from pulsevax.engine.seasons import StageWaves
 from pulsevax.engine.staged import Int, Loop, Mask, Real
 from pulsevax.engine.stays import CohortTrigger, StayAccounts, stays_ended_by
 from pulsevax.engine.step_size import StepSizeController
 from pulsevax.engine.stops import SMOOTH, DiscontinuityOrders, PropagatedDiscontinuities, ScheduledTrigger, listed
+from pulsevax.engine.trough import TroughRecord
 from pulsevax.model.clock import read_inside
 from pulsevax.model.definition import EndOfStay, When
 from pulsevax.model.expr import reads_past, state_names, walk
@@ -86,6 +89,7 @@ class Integrator:
             PropagatedDiscontinuities(lanes, self.history, self.memory.lags, self.orders) if self.memory.lags else None
         )
         self.rows = OutputWriter(lanes, columns) if columns else None
+        self.trough = TroughRecord(lanes, system) if reports and system.infected else None
         self.observables, self._observed = Observables(lanes, self.writer, system, observables), len(observables)
         self.controller = StepSizeController(lanes, self.error_control, self.memory, system.clock.periods)
         self.overlap = OverlapIteration(lanes, self.history, self.error_control) if read else None
@@ -99,6 +103,12 @@ class Integrator:
         # Where a rate can jump or bend inside a step, a high order gains nothing and misjudges its error.
         explicit = DormandPrince if looks_inside or features.in_states or features.steps_in_states else DOP853
         self.method = _implicit(lanes, self.writer, system) if implicit else explicit(lanes)
+        self._formulas = read_inside(system.rates)
+        if system.stratified:
+            self._formulas = merge_linear_terms(self._formulas, system.sizes)
+        self.waves = None
+        if width == 1 and not implicit and (waves := StageWaves(lanes, self.writer, self._formulas)).waves:
+            self.waves, self._formulas = waves, waves.rates
         kinds = [(Real, width), (Real, width), (Int, 1), (Int, 1)]
         inline = width > 1 and not (read or system.stratified) and sum(1 for _ in walk(system.rates)) < SMALL
         self._call_rates = lanes.code.function(self._write_rates, kinds, inline=inline)
@@ -106,7 +116,7 @@ class Integrator:
         lanes.code.function(self._write_loop, [], "advance")
 
     def _write_rates(self, t: Real, inside: Real, state: Int, target: Int) -> None:
-        rates = dict(zip(self.system.names, read_inside(self.system.rates), strict=True))
+        rates = dict(zip(self.system.names, self._formulas, strict=True))
         self.writer.fill(rates, Cells(self.lanes, target), t, inside, Cells(self.lanes, state))
 
     def _rates(self, h: Real, fraction: float, state: Cells, target: Cells) -> None:
@@ -115,6 +125,10 @@ class Integrator:
         time = t + fraction * h if fraction else t
         epsilon = time_epsilon(t, h)
         inside = time + epsilon if fraction == 0 else time - epsilon if fraction == 1 else time
+        if self.waves and fraction:
+            self.waves.select(fraction)
+        elif self.waves:
+            self.waves.evaluate(time)
         self._call_rates(time, inside, state.slot, target.slot)
 
     def _write_loop(self) -> None:
@@ -178,7 +192,7 @@ class Integrator:
         self.writer.fill(starts, lanes.y, zero, zero, lanes.y)
         stepping = (self.history, self.controller, self.overlap, self.error_control, self.stays)
         triggers = (*self.watchers.values(), self.reactive)
-        for part in (*stepping, self.discontinuities, self.rows, self.observables, self.guard, *triggers):
+        for part in (*stepping, self.discontinuities, self.rows, self.trough, self.observables, self.guard, *triggers):
             if part:
                 part.reset()
         end = code.label()
@@ -216,6 +230,8 @@ class Integrator:
                 stored.set(due.choose(0, stored.get()))
             if self.rows:
                 self.rows.present(fired.get() > 0)
+            if self.trough:
+                self.trough.look(fired.get() > 0)
             lowest = self.discontinuities.arrive(arrived, stored.get()) if self.discontinuities else None
             lowest = order.get() if lowest is None else lowest.min(order.get())
             stop = until
@@ -256,6 +272,8 @@ class Integrator:
         if self.overlap:
             overlaps = running & (h > lanes.constant(self.memory.nearest) + end * SAME_TIME)
             self.overlap.guess(method, overlaps, h, end)
+        if self.waves and isinstance(method, Explicit):
+            self.waves.tabulate(h, method.times[1:])
         method.attempt(h, self._rates)
         if self.stays:
             self.stays.allow(method.new)
@@ -297,12 +315,14 @@ class Integrator:
             with lanes.code.when(cut):
                 for i in lanes.each():  # exactly as when the condition was found to hold
                     method.new.cell(i).set(polynomial(share, method.dense(h, i)), cut)
-        self._accept(accepted, end, last)
+        self.arrived.set((accepted & last).choose(1, 0))
+        with lanes.code.when(accepted):
+            self._accept(accepted, end)
         self.controller.resize(method, h, norm, accepted, running if again is None else running & ~again)
         if retry is not None:
             self.controller.wanted.set(retry * h, retry < 1)
 
-    def _accept(self, accepted: Mask, end: Real, last: Mask) -> None:
+    def _accept(self, accepted: Mask, end: Real) -> None:
         lanes, method = self.lanes, self.method
         for i in lanes.each(wide=True):
             lanes.y.cell(i).set(method.new[i], accepted)
@@ -310,10 +330,11 @@ class Integrator:
         if self.stays:
             self.stays.empty_counters(accepted)
         lanes.t.set(end, accepted)
-        self.arrived.set((accepted & last).choose(1, 0))
         if self.overlap:
             self.overlap.jumped.set(0, accepted)
             reaches = (stay.reach for stay in self.writer.stays.values())
             self.history.commit(accepted, reduce(Real.max, reaches, lanes.constant(self.memory.reach)))
         if self.rows:
             self.rows.present(accepted)
+        if self.trough:
+            self.trough.look(accepted)

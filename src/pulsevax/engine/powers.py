@@ -41,6 +41,6 @@ def constant_power(lanes: Lanes, base: Real, exponent: Expr) -> Real:
         result.set(half.choose(result.get() * root, result.get()))
         with code.when(quarter):
             result.set(quarter.choose(result.get() * root.intrinsic("sqrt"), result.get()))
-    with code.when(~easy):
-        result.set(easy.choose(result.get(), power(base, lanes.constant(exponent))))
+    with code.when(hard := ~easy):
+        result.set(hard.choose(power(base, lanes.constant(exponent)), result.get()))
     return result.get()

@@ -70,7 +70,7 @@ class Run(Job):
     `values` holds a number for each parameter and initial state, as `run_values` gives them. The run writes a row at
     each of the rising `times`; one that falls on a pulse gets the state before the pulse. With `every_step` it also
     writes a row after each step and on both sides of each pulse. A row holds the first `columns` states, by default
-    all. With none, the run is quicker, and keeps no record of its `firings` or of negative states.
+    all. With none, the run is quicker, and keeps no record of its `firings`, its `trough` or negative states.
     """
 
     def __init__(
@@ -150,6 +150,14 @@ class Run(Job):
         return {i: float(times[i]) for i in np.isfinite(times).nonzero()[0].tolist()}
 
     @property
+    def trough(self) -> tuple[float, float, float] | None:
+        """When the infected first fell below one and came back unaided: the time, the depth and the time of return."""
+        if "trough" not in self.program.slots:
+            return None
+        fell, lowest, returned = self.cells("trough").tolist()
+        return (fell, lowest, returned) if returned < np.inf else None
+
+    @property
     def unsure_from(self) -> float | None:
         """The first time at which bounds could not settle a condition, so that it was only sampled; or None."""
         return t if (t := float(self.cells("unsure")[0])) < np.inf else None
@@ -161,10 +169,6 @@ class Run(Job):
     def stay_explicit_for(self, steps: float) -> None:
         """Compile no stiff method unless more than so many steps seem still to come, as suits a run made only once."""
         self._control[Control.WORTH_SWITCHING] = max(self._control[Control.WORTH_SWITCHING], steps)
-
-    def keep_rows(self, count: int) -> None:
-        """Forget all but the first `count` rows, so that a long run can be read at every step in little memory."""
-        self.cells("row")[0] = count
 
     def rescale(self, states: list[int], factor: float, values: Mapping[Expr, float] | None = None) -> None:
         """Multiply these states and their stored history by `factor`. They must enter the equations linearly.

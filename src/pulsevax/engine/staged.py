@@ -96,6 +96,8 @@ class Mask(Value):
     def choose(self, yes: "Real | float", no: "Real | float") -> "Real":
         """`yes` in the lanes where the mask holds, and `no` in the others. Both are evaluated."""
         a, b = self.code.alike(Real, yes, no, at_least=self.width)
+        if self in self.code.certain:
+            return a
         return self.code.make(Real, a.width, f"select {self}, {a}, {b}")
 
 
@@ -255,6 +257,7 @@ class Code:
     def __init__(self, pointers: Sequence[str]) -> None:
         self._pointers = pointers
         self._count = 0
+        self.certain: list[Mask] = []  # the single conditions under which the code being written runs
         self._finished: list[str] = []
         self._declarations: dict[str, None] = {}
         self._tables: dict[tuple[object, ...], str] = {}
@@ -350,8 +353,10 @@ class Code:
     def when(self, condition: Mask) -> Iterator[None]:
         """Code that runs if the condition holds in any lane."""
         end = self.label()
-        self.branch(~condition.any(), end)
+        self.certain.append(anywhere := condition.any())
+        self.branch(~anywhere, end)
         yield
+        self.certain.pop()
         self.do(f"br label %{end}\n{end}:")
 
     @contextmanager

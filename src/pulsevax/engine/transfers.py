@@ -21,6 +21,7 @@ from pulsevax.numerics.arrays import Ints
 SPARSEST_DIAGONAL = 8  # a diagonal of a long array is read whole only if one in so many of its entries is there
 SHORT = 64  # elements; so short an array is always read whole
 RUNNING_SUMS = 4  # so many hide the latency of addition
+MOST_UNROLLED_TERMS = 16  # a longer sum is a loop; in a shorter one, the loop would cost as much as the terms
 
 
 @dataclass(frozen=True)
@@ -191,14 +192,14 @@ def _index_reader(lanes: Lanes, places: Ints) -> Callable[[Int | int], Int | int
 def sum_of_terms(term: Element, count: int, lanes: Lanes) -> Real:
     """The sum of `count` terms, of any one width."""
     sums = [term(j) for j in range(min(count, RUNNING_SUMS))]
-    if (rounds := count // RUNNING_SUMS) > 1:
+    if (rounds := count // RUNNING_SUMS if count > MOST_UNROLLED_TERMS else 1) > 1:
         running = [Local(value) for value in sums]
         with lanes.code.count(1, rounds) as r:
             for k, own in enumerate(running):
                 own.set(own.get() + term(r * RUNNING_SUMS + k))
         sums = [own.get() for own in running]
-    for k, j in enumerate(range(max(rounds, 1) * RUNNING_SUMS, count)):
-        sums[k] += term(j)
+    for k, j in enumerate(range(rounds * RUNNING_SUMS, count)):
+        sums[k % RUNNING_SUMS] += term(j)
     while len(sums) > 1:
         sums = [*sums[2:], sums[0] + sums[1]]
     return sums[0]
