@@ -232,8 +232,10 @@ class KrylovLinearisation(Linearisation):
             if all(run is None for run in runs):
                 break
         self.searched = True
-        values = np.where(np.abs(values.imag) < SAME_MULTIPLIER / 2 * sizes, values.real, values)
-        first = ~np.tril(np.abs(values[:, None] - values) < SAME_MULTIPLIER * sizes, -1).any(axis=1)
+        # Far outside the circle, copies of one multiplier scatter by as much as they are left unresolved.
+        same = np.maximum(SAME_MULTIPLIER * sizes, 0 if leading else SIDE_MARGIN * (sizes - 1))
+        values = np.where(np.abs(values.imag) < same / 2, values.real, values)
+        first = ~np.tril(np.abs(values[:, None] - values) < same, -1).any(axis=1)
         return values[first], directions[first]
 
     def sharpened(self, precise: Derivative, tolerance: float, band: float) -> Complexes:
