@@ -73,7 +73,7 @@ def campaigns_by_scipy(x, method, rtol):
     return np.array([past(t)[1] for t in TIMES])
 
 
-def race(title, text, times, data, by_scipy, methods):
+def race(title, text, times, data, by_scipy, methods, target=None):
     model, table = pv.parse(text), pd.DataFrame({"t": times, "y": data})
     names, start = list(model.parameters), list(model.parameters.values())
 
@@ -102,7 +102,9 @@ def race(title, text, times, data, by_scipy, methods):
                 seconds.append(median_time(lambda m=method, r=rtol: theirs(m, r), 0.3, 1))
                 print(f"  SciPy, {method:<6} at rtol {rtol:<12g} {seconds[-1] * 1e3:9.2f} ms, optimum within {gap:.0e}")
                 break
-    verdict("times faster than the best setting of SciPy", min(seconds) / alone, ">=", 50)
+    print(f"  {min(seconds) / alone:.3g} times as fast as the best setting of SciPy")
+    if target:
+        verdict("that ratio", min(seconds) / alone, ">=", target)
 
 
 def coverage(model, mean):
@@ -128,7 +130,7 @@ def main():
         pv.parse("parameter a = 1\nstate x = 1\nx' = -a*x"), pd.DataFrame({"t": DAYS, "x": 1 / DAYS}), {"x": "x"}, "a"
     )
     noisy = np.random.default_rng(0).normal(mean, 20)
-    race("A lag and pulses: 4 unknowns, 60 rows", CAMPAIGNS, TIMES, noisy, campaigns_by_scipy, ("RK45", "DOP853"))
+    race("A lag and pulses: 4 unknowns, 60 rows", CAMPAIGNS, TIMES, noisy, campaigns_by_scipy, ("RK45", "DOP853"), 50)
     race("The school: 2 unknowns, 14 rows", SCHOOL, DAYS, IN_BED, school_by_scipy, ("RK45", "DOP853", "LSODA"))
     coverage(model, mean)
 

@@ -4,13 +4,13 @@ The contacts are a formula, so that the script needs no outside file; a measured
 """
 
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -150,7 +150,7 @@ def sizes() -> None:
     print("from text to machine code, with an empty cache; and a run of 20 years at rtol 1e-6")
     compiling = {}
     for ages in (8, 85, 300, 1000):
-        compiling[ages], running = np.min(
+        compiling[ages], running = np.median(
             [in_a_process("compile", ages) for _ in range(3 if ages < 100 else 1)], axis=0
         )
         print(f"  {ages:4} ages, {5 * ages:4} states: {compiling[ages]:.2f} s, then {running * 1e3:.1f} ms")
@@ -161,31 +161,34 @@ def sizes() -> None:
         verdict("megabytes", megabytes, "<=", 1000)
 
 
-def cost(source: str, rtol: float) -> tuple[float, float]:
-    """The seconds and the megabytes that a run of two years takes, once its code is compiled."""
+def prepared(source: str, rtol: float) -> tuple[Callable[[], object], float]:
+    """A run of two years whose code has been compiled, and the megabytes that it takes."""
     began = time.process_time()
     model = pv.parse(source)
     work = partial(pv.simulate, model, times=[2], rtol=rtol)
     run, first = work(), time.process_time() - began
     truth = pv.simulate(model, times=[2], rtol=rtol / 100)
     error = max(abs(run[name][0] / truth[name][0] - 1) for name in model.states)
-    seconds = statistics.median(timeit.repeat(work, timer=time.process_time, repeat=5, number=1))
     tracemalloc.start()  # NumPy reports to it, and the compiled loop allocates nothing
     work()
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
     print(
-        f"  {len(model.states):5} states: {seconds * 1e3:.1f} ms, {megabytes:.2f} MB, {run.steps} steps, "
-        f"error {error:.1e}; from text to the first answer {first:.2f} s"
+        f"  {len(model.states):5} states: {megabytes:.2f} MB, {run.steps} steps, error {error:.1e}; "
+        f"from text to the first answer {first:.2f} s"
     )
-    return seconds, megabytes
+    return work, megabytes
 
 
 def scaling() -> None:
     for kind, (infection, more) in KINDS.items():
         print(f"10 and 100 places with 16 ages each, {kind}; CPU time, at rtol 1e-6")
-        few, many = (cost(PLACES.format(places=n, infection=infection, more=more), 1e-6) for n in (10, 100))
-        verdict("growth in time", many[0] / few[0], "<=", 12)
+        few, many = (prepared(PLACES.format(places=n, infection=infection, more=more), 1e-6) for n in (10, 100))
+        # In turn, so that a change in the machine's load falls on both alike.
+        pairs = [[timeit.timeit(work, timer=time.process_time, number=1) for work, _ in (few, many)] for _ in range(9)]
+        small, large = np.median(pairs, axis=0)
+        print(f"  a run takes {small * 1e3:.1f} and {large * 1e3:.1f} ms")
+        verdict("growth in time", large / small, "<=", 12)
         verdict("growth in memory", many[1] / few[1], "<=", 12)
 
 
