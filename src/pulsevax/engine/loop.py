@@ -104,7 +104,8 @@ class Integrator:
         explicit = DormandPrince if looks_inside or features.in_states or features.steps_in_states else DOP853
         self.method = _implicit(lanes, self.writer, system) if implicit else explicit(lanes)
         self._formulas = read_inside(system.rates)
-        if system.stratified:
+        # Merging rounds a slow rate against a fast one. Only an implicit step is long enough for that to show.
+        if system.stratified and not implicit:
             self._formulas = merge_linear_terms(self._formulas, system.sizes)
         self.waves = None
         if width == 1 and not implicit and (waves := StageWaves(lanes, self.writer, self._formulas)).waves:
