@@ -19,8 +19,9 @@ def main() -> None:
     labels, ratios, targets = zip(*rows[::-1], strict=True)
     figure = Figure(figsize=(9, 0.3 * len(rows) + 0.9), layout="constrained")
     axes = figure.add_subplot(xscale="log", xlabel="times faster than the peer, at equal error")
-    bars = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color="#8fc1e3", height=0.65)
-    axes.bar_label(bars, [f"{ratio:,g}" for ratio in ratios], padding=6)
+    axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color="#8fc1e3", height=0.65)
+    for label, ratio, target in zip(labels, ratios, targets, strict=True):  # clear of both the bar and its target
+        axes.text(1.12 * (target if target > ratio else ratio), label, f"{ratio:,g}", va="center")
     axes.plot(targets, labels, "|", color="#d55e00", markersize=15, markeredgewidth=2, label="target")
     axes.set(xlim=(1, 3 * max(ratios)), ylim=(-0.6, len(rows) - 0.4))
     axes.spines[["top", "right"]].set_visible(False)
