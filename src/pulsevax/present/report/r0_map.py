@@ -58,23 +58,28 @@ def compute_r0_map(model: Model, across: AxisRange, up: AxisRange, seconds: floa
     linearise(model, in_loops=True)  # a model without a threshold has one fault, not one at each point
     measure, width = parse_measure(model, "R0"), batch_width(len(model.states))
     x, y = np.meshgrid(across.spaced(SIDE), up.spaced(SIDE))
-    R0, new = np.full((3, 3), np.nan), np.ones((3, 3), bool)
-    estimated, reason, whole, spent, each = False, "", 3, 0.0, 0.0
+    R0, new, computed = np.full((3, 3), np.nan), np.ones((3, 3), bool), np.zeros((SIDE, SIDE), bool)
+    estimated, reason, whole, spent, timed = False, "", 3, 0.0, 0
     while True:
-        grid, began = np.s_[:: (SIDE - 1) // (len(R0) - 1), :: (SIDE - 1) // (len(R0) - 1)], time.thread_time()
-        settings = {across.name: x[grid][new], up.name: y[grid][new]}
-        found = evaluate(model, settings, [measure], width=width, guess=R0[new])
-        R0[new], estimated = found.values["R0"], estimated or bool(found.estimated.any())
-        reason = reason or next(iter(found.reasons[1:]), "")
-        if len(R0) > 3 and new.any():  # the first grid's time is mostly compiling
-            spent, each = spent + time.thread_time() - began, (time.thread_time() - began) / new.sum()
+        grid = _grid(len(R0))
+        while new.any():
+            began, settings = time.thread_time(), {across.name: x[grid][new], up.name: y[grid][new]}
+            found = evaluate(model, settings, [measure], width=width, guess=R0[new])
+            R0[new], estimated = found.values["R0"], estimated or bool(found.estimated.any())
+            reason = reason or next(iter(found.reasons[1:]), "")
+            if len(R0) > 3:  # the first grid's time is mostly compiling
+                spent, timed = spent + time.thread_time() - began, timed + int(new.sum())
+            # The boundary may have turned out to cross other cells than the interpolation said.
+            computed[grid] |= new
+            new = _beside_boundary(R0, 0.0) & ~computed[grid]
         if len(R0) == SIDE:
             break
-        finer, new, doubtful = _divided(R0)
+        finer, each = _divided(R0), spent / max(timed, 1)
+        new = ~computed[_grid(len(finer))]
         can_finish = spent + each * (SIDE**2 - R0.size) <= FULL_FACTOR * seconds
         if whole == len(R0) and (can_finish or spent + each * new.sum() <= seconds):
             whole = len(finer)
-        elif spent + each * (new := new & doubtful).sum() > BOUNDARY_FACTOR * seconds:
+        elif spent + each * (new := new & _beside_boundary(finer, CLEARANCE)).sum() > BOUNDARY_FACTOR * seconds:
             break
         R0 = finer
     x, y = x[grid], y[grid]
@@ -95,24 +100,33 @@ def compute_r0_map(model: Model, across: AxisRange, up: AxisRange, seconds: floa
     return R0Map(x[0], y[:, 0], R0, tuple(notes))
 
 
-def _divided(R0: Floats) -> tuple[Floats, NDArray[np.bool_], NDArray[np.bool_]]:
-    """The grid with each cell divided in four: R0 interpolated, which points are new, and which cannot be left so.
+def _grid(side: int) -> tuple[slice, slice]:
+    """Where a grid with so many points a side lies in the finest one."""
+    return np.s_[:: (SIDE - 1) // (side - 1), :: (SIDE - 1) // (side - 1)]
 
-    Those are the points of each cell that the boundary may cross, or that has a corner without a finite, positive R0.
+
+def _divided(R0: Floats) -> Floats:
+    """The grid with each cell divided in four, and R0 interpolated at the new points."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        finer: Floats = np.exp(_with_midpoints(_with_midpoints(np.log(R0)).T).T)
+    finer[::2, ::2] = R0
+    return finer
+
+
+def _beside_boundary(R0: Floats, clearance: float) -> NDArray[np.bool_]:
+    """The corners of each cell that the boundary may cross, or that has a corner without a finite, positive R0.
+
+    To be clear of the boundary, all of a cell's log R0 must be further from 0 than this share of their spread.
     """
-    side = 2 * len(R0) - 1
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(R0)
         corners = np.array([logs[:-1, :-1], logs[:-1, 1:], logs[1:, :-1], logs[1:, 1:]])
         lowest, highest = corners.min(axis=0), corners.max(axis=0)
-        clear = np.maximum(lowest, -highest) > CLEARANCE * (highest - lowest)
-        finer = np.exp(_with_midpoints(_with_midpoints(logs).T).T)
-    finer[::2, ::2] = R0
-    new, doubtful = np.ones((side, side), bool), np.zeros((side, side), bool)
-    new[::2, ::2] = False
-    for i, j in product(range(3), repeat=2):
-        doubtful[i : side - 2 + i : 2, j : side - 2 + j : 2] |= ~clear
-    return finer, new, doubtful
+        clear = np.maximum(lowest, -highest) > clearance * (highest - lowest)
+    beside = np.zeros(R0.shape, bool)
+    for i, j in product(range(2), repeat=2):
+        beside[i : len(clear) + i, j : len(clear) + j] |= ~clear
+    return beside
 
 
 def _with_midpoints(rows: Floats) -> Floats:
