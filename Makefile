@@ -13,7 +13,7 @@ demo: $(INSTALLED)
 	$(BIN)/pulsevax analyze measles --plot demo.png
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(READY)
 	$(BIN)/ruff check .

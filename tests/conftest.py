@@ -9,8 +9,9 @@ from hypothesis.internal.conjecture import providers
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-_cache = tempfile.TemporaryDirectory(prefix="pulsevax-tests-")
-os.environ["PULSEVAX_CACHE"] = _cache.name
+if "PYTEST_XDIST_WORKER" not in os.environ:  # workers inherit the folder, so that no program is compiled twice
+    _cache = tempfile.TemporaryDirectory(prefix="pulsevax-tests-")
+    os.environ["PULSEVAX_CACHE"] = _cache.name
 # A shell starts a background job with Ctrl-C ignored, and the tests of Ctrl-C would then never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
