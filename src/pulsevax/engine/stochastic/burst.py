@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from itertools import accumulate
 
 from pulsevax.engine.functions import STAGED, containing, series_at
 from pulsevax.engine.powers import as_products
@@ -9,8 +10,9 @@ from pulsevax.engine.staged import Local, Mask, Real
 from pulsevax.engine.stochastic.census import Census
 from pulsevax.engine.stochastic.draws import BLOCK, RandomStream
 from pulsevax.engine.stochastic.process import Process, proportional
+from pulsevax.engine.stochastic.sums import constant_factor
 from pulsevax.engine.stochastic.workspace import Workspace
-from pulsevax.model.algebra import div, mul
+from pulsevax.model.algebra import apply, mul
 from pulsevax.model.arrays import Series, Take
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, Apply, Expr, State, fold, is_constant
@@ -32,11 +34,13 @@ def can_burst(process: Process) -> bool:
     )
 
 
-def _without_division(node: Expr, children: list[Expr]) -> Expr:
-    """Rewrites a division by a constant as a product, which takes a third of the time."""
-    if isinstance(node, Apply) and node.op == "/" and is_constant(children[1]):
-        return mul(children[0], div(1, children[1]))
-    return as_products(node, children)
+def _with_one_factor(node: Expr, children: list[Expr]) -> Expr:
+    """Gathers the constant factors and divisors of a product into one, since each event must wait for its rates."""
+    rebuilt = as_products(node, children)
+    if is_constant(rebuilt) or not (isinstance(rebuilt, Apply) and rebuilt.op in ("*", "/")):
+        return rebuilt
+    (a, left), (b, right) = ((term, ONE) if is_constant(term) else constant_factor(term) for term in rebuilt.args)
+    return mul(apply(rebuilt.op, a, b), apply(rebuilt.op, left, right))
 
 
 class Burst:
@@ -54,7 +58,7 @@ class Burst:
     def _rates(self, counts: list[Real]) -> list[Real]:
         rates = self._process.rates
         jumps = containing(rates, lambda node: isinstance(node, Apply) and node.op in JUMPS)
-        roots = fold(rates, as_products if jumps else _without_division)  # a rounding must not move a jump
+        roots = fold(rates, as_products if jumps else _with_one_factor)  # a rounding must not move a jump
         varying = containing(roots, lambda node: isinstance(node, State))
         known: dict[Expr, Real] = dict(zip(map(State, self._process.names), counts, strict=False))
         return Formulas(roots, lambda node: node not in varying).over(
@@ -79,10 +83,9 @@ class Burst:
                 place.set(code.integer(0))
             counts = [count.get() for count in x]
             rates = self._rates(counts)
-            running: list[Real] = []
+            running, remaining = list(accumulate(rates)), list(accumulate(reversed(rates)))[::-1]
             doubts: list[Mask] = []
             for channel, rate in zip(process.channels, rates, strict=True):
-                running.append(running[-1] + rate if running else rate)
                 doubts.append(rate < 0)
                 if channel.flow.source and not proportional(channel.rate, channel.flow.source):
                     doubts.append((rate > 0) & counts[channel.source].equals(0))
@@ -91,11 +94,12 @@ class Burst:
                 doubts += [(present > 0).choose(-1, 0).equals(floor), cases.get() >= outbreak]
             time, share = t.get() + draws.waits[place.get()] / running[-1], draws.shares[place.get()]
             loop.leave_if(reduce(Mask.__or__, doubts) | ~(time < limit) | ~(running[-1] < math.inf))
-            # The event is that of the first channel, amended at each running sum that the level has passed.
-            level, before = share * running[-1], [0] * (len(x) + 1)
+            # The event is that of the first channel, amended at each running sum that is within the share of the
+            # total. That is tested against the sum of the remaining rates, so as not to wait for the total.
+            rest, before = 1 - share, [0] * (len(x) + 1)
             changes = [*counts, cases.get()]
             for j, c in enumerate(process.channels):
-                passed = (level >= running[j - 1]).choose(one, 0) if j else code.real(1)
+                passed = (share * remaining[j] >= rest * running[j - 1]).choose(one, 0) if j else code.real(1)
                 effect = [(i == c.target) + (i == c.counter) - (i == c.source) for i in range(len(x))]
                 effect.append(c.target in infected and c.source not in infected)
                 for i, (new, old) in enumerate(zip(effect, before, strict=True)):

@@ -134,7 +134,7 @@ class NamedSums:
             weights, operand, count = node.matrix, node.operand, self._size(node.matrix) // size
             rows, columns = np.repeat(np.arange(size), count), np.tile(np.arange(count), size)
         else:
-            (weights, operand), rows = _constant_factor(node.operand), np.array(node.places)
+            (weights, operand), rows = constant_factor(node.operand), np.array(node.places)
             columns = np.arange(len(rows))
             if isinstance(operand, Take) and len(operand.places) > 1:
                 columns = np.array(operand.places)
@@ -230,7 +230,7 @@ class NamedSums:
         return rows_of(roots)
 
 
-def _constant_factor(term: Expr) -> tuple[Expr, Expr]:
+def constant_factor(term: Expr) -> tuple[Expr, Expr]:
     """A product as its constant factor and the rest."""
     factor: Expr = ONE
     while isinstance(term, Apply) and term.op in ("*", "/"):
