@@ -16,6 +16,8 @@ class Follower:
     each root whose value it changes. A change in a sum, or in one of its operands, is passed on only once it exceeds
     the share `slack`. Sums are updated by differences, so the graph needs a refresh now and then to shed their
     rounding, and at once if `settle` returns a number that is not finite.
+
+    If it is `selective`, it follows only the roots that `follow` has chosen. The others keep their old values.
     """
 
     def __init__(
@@ -26,6 +28,7 @@ class Follower:
         count: int,
         slack: float,
         changed: Callable[[Int], None],
+        selective: bool,
     ) -> None:
         self._graph, self._slack, self._changed = graph, slack, changed
         self._workspace, self._code = workspace, workspace.code
@@ -42,22 +45,28 @@ class Follower:
         self._readers = workspace.table([node for own in readers.values() for node in own])
         self._ring = 1 << nodes.bit_length()
         self._queue, self._ends = workspace.integers(self._ring), workspace.integers(2)
-        self._queued, self._passed_on = workspace.cells(nodes), workspace.cells(self._sums)
+        self._always_followed = graph.operands if selective else nodes
+        self._ready = workspace.integers(nodes, most=1)  # 1 for a node that is followed, and is not in the queue
+        self._passed_on = workspace.cells(self._sums)
         self.note = workspace.routine(self._write_note, Int, inline=True)
         self._look_at_sum = workspace.routine(self._write_look_at_sum, Int, Real)
 
     def begin(self) -> None:
         with self._code.count(0, self._sums) as row:
             self._passed_on[row] = self._graph.matrix.totals[row]
+        with self._code.count(0, self._always_followed) as node:
+            self._ready[node] = self._code.integer(1)
+
+    def follow(self, root: Int, wanted: bool) -> None:
+        """Begin or cease to keep a root up to date."""
+        self._ready[root + self._graph.operands] = self._code.integer(wanted)
 
     def _write_note(self, source: Int) -> None:
         """Queue the nodes that read a state or, numbered after the states, a row of a sum."""
         with self._code.count(self._first_readers[source], self._first_readers[source + 1]) as k:
-            node = self._readers[k]
-            with self._code.when(self._queued[node].equals(0)):
-                self._queued[node] = 1
-                self._queue[self._ends[1] & (self._ring - 1)] = node
-                self._ends[1] += 1
+            self._queue[self._ends[1] & (self._ring - 1)] = node = self._readers[k]
+            self._ends[1] += self._ready[node]  # with no branch, since which are ready cannot be foreseen
+            self._ready[node] = self._code.integer(0)
 
     def _write_look_at_sum(self, row: Int, change: Real) -> None:
         totals, known = self._graph.matrix.totals, self._passed_on[row]
@@ -78,7 +87,7 @@ class Follower:
             loop.leave_if(self._ends[0].equals(self._ends[1]))
             node = self._queue[self._ends[0] & (self._ring - 1)]
             self._ends[0] += 1
-            self._queued[node] = 0
+            self._ready[node] = code.integer(1)
             old, new = graph.nodes[node], graph.node_value(node)
             loop.repeat_if(new.equals(old))
             if self._sums:
@@ -90,4 +99,5 @@ class Follower:
                     loop.repeat_if(operand)
             graph.nodes[node] = new
             self._changed(node - graph.operands)
+        self._ends[0] = self._ends[1] = code.integer(0)  # so that the part of the queue in use stays in the cache
         return check.get()

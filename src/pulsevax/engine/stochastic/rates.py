@@ -51,7 +51,10 @@ class Propensities:
         self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
         self._lowest, self._age, self._depth = workspace.cell(), workspace.cell(), workspace.integers(1)
         self._tree = workspace.cells(2 << max(count - 1, 1).bit_length())
-        self._changed, self._listed = workspace.integers(count + 2), workspace.integers(count)  # after their number
+        self._changed, self._listed = (
+            workspace.integers(count + 2),
+            workspace.integers(count, most=1),
+        )  # after their number
         hazards, sums, cells = process.hazards, process.sums, state_cells(process, self.counts) | {TIME: self.time.slot}
         self.window = TimeWindow(workspace, sums, hazards) if sums.reads_time(hazards) else None
         roots, bounds = hazards, self.window.bounds if self.window else []
@@ -69,7 +72,7 @@ class Propensities:
         self._graph = FormulaGraph(workspace, sums, roots, cells, count)
         self.hazards, self.evaluate = self._graph.values, self._graph.refresh
         self._follower = Follower(
-            workspace, self._graph, self.counts, states, LEAP_LAZINESS if leaping else 0, self._list
+            workspace, self._graph, self.counts, states, LEAP_LAZINESS if leaping else 0, self._list, selective=leaping
         )
         self.rebuild = workspace.routine(self._write_rebuild)
         self.shift, self.settle = workspace.routine(self._write_shift, Int, Real), workspace.routine(self._write_settle)
@@ -200,7 +203,8 @@ class Propensities:
     def clear_live(self) -> None:
         """Make no channel live, as a leap does before it chooses some with `make_live`."""
         with self._code.count(1, self._lively[0] + 1) as k:
-            self.live[self._lively[k]] = 0
+            self.live[j := self._lively[k]] = 0
+            self._follower.follow(j, False)
         self._lively[0] = self._code.integer(0)
 
     def make_live(self, j: Int) -> None:
@@ -208,6 +212,7 @@ class Propensities:
         self._lively[0] += 1
         self.live[j] = self._lively[0].real()
         self._lively[self._lively[0]] = j
+        self._follower.follow(j, True)
 
     def silence(self) -> None:
         """Let no event happen until the next `rebuild`."""

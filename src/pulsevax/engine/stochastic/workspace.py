@@ -17,6 +17,12 @@ Routine = Callable[..., Real]
 TableMaker = Callable[[Mapping[Expr, float]], NDArray[Any]]  # 64-bit numbers, from the values of the parameters
 VECTOR = 4  # doubles to an instruction. It is the same on every machine, so that sums are rounded alike
 LANES = 2 * VECTOR  # in a strip: two registers, so that each works while the other waits for a result
+CELL_BYTES = 8
+
+
+def _bytes_for(most: int) -> int:
+    """The size of the smallest kind of integer that holds `most` and its negative."""
+    return next(size for size in (1, 2, 4, CELL_BYTES) if most < 2 ** (8 * size - 1))
 
 
 class StochasticStatus(IntEnum):
@@ -80,7 +86,7 @@ class Buffer:
     """Consecutive numbers in one of the arrays that the code is called with."""
 
     def __init__(self, code: Code, pointer: str, first: Real | Int | int = 0) -> None:
-        self._code, self._pointer, self._first = code, pointer, first
+        self.code, self._pointer, self._first = code, pointer, first
 
     @property
     def slot(self) -> int:
@@ -92,32 +98,48 @@ class Buffer:
         first = self._first.whole() if isinstance(self._first, Real) else self._first
         return (i.whole() if isinstance(i, Real) else i) + first
 
+    def address(self) -> str:
+        """That of its first number."""
+        return self.code.address(self._pointer, self._place(0))
+
     def __getitem__(self, i: Strip | Real | Int | int) -> Real:
         if isinstance(i, Strip):
             return self.vector(i.first, i.width)
-        return self._code.load(self._pointer, self._place(i))
+        return self.code.load(self._pointer, self._place(i))
 
     def __setitem__(self, i: Strip | Real | Int | int, value: Real | float) -> None:
         if isinstance(i, Strip):
-            i, (value,) = i.first, self._code.alike(Real, value, at_least=i.width)
-        self._code.store(self._pointer, self._place(i), value)
+            i, (value,) = i.first, self.code.alike(Real, value, at_least=i.width)
+        self.code.store(self._pointer, self._place(i), value)
 
     def vector(self, i: Int | int, width: int = VECTOR) -> Real:
         """So many numbers from i on. Setting an element to such a value sets them all."""
-        return self._code.load(self._pointer, self._place(i), width)
+        return self.code.load(self._pointer, self._place(i), width)
 
 
 class Integers:
-    """Consecutive whole numbers in one of those arrays, such as a table of the source of each channel."""
+    """Consecutive whole numbers in one of those arrays, such as a table of the source of each channel.
 
-    def __init__(self, bits: Buffer) -> None:
-        self._bits = bits
+    Each takes `size` bytes. Events read them at random, so a large model is quick only while they fit in the cache.
+    """
+
+    def __init__(self, memory: Buffer, size: int = CELL_BYTES) -> None:
+        self._memory, self._code, self._size, self._element = memory, memory.code, size, f"i{8 * size}"
+
+    def _address(self, i: Real | Int | int) -> str:
+        place = self._code.integer(i.whole() if isinstance(i, Real) else i)
+        return self._code.emit(f"getelementptr inbounds {self._element}, ptr {self._memory.address()}, {place}")
 
     def __getitem__(self, i: Strip | Real | Int | int) -> Int:
-        return self._bits[i].bits()
+        first, width = (i.first, i.width) if isinstance(i, Strip) else (i, 1)
+        kind = Int.type_of(width).replace(Int.element, self._element)
+        stored = self._code.emit(f"load {kind}, ptr {self._address(first)}, align {self._size}")
+        widen = "sext" if self._size < CELL_BYTES else "bitcast"
+        return self._code.make(Int, width, f"{widen} {kind} {stored} to {Int.type_of(width)}")
 
     def __setitem__(self, i: Int | int, value: Int) -> None:
-        self._bits[i] = value.as_real()
+        stored = self._code.emit(f"{'trunc' if self._size < CELL_BYTES else 'bitcast'} {value} to {self._element}")
+        self._code.do(f"store {self._element} {stored}, ptr {self._address(i)}")
 
     def holds(self, i: Strip | Real | Int | int) -> Mask:
         """Entry i, as a truth value."""
@@ -156,13 +178,17 @@ class Workspace:
         self.slots[name] = slice(first, self.size)
         return Buffer(self.code, "work", first)
 
-    def integers(self, count: int) -> Integers:
-        return Integers(self.cells(count))
+    def integers(self, count: int, most: int = 2**63 - 1) -> Integers:
+        """Memory for whole numbers that are no further from 0 than `most`."""
+        size = _bytes_for(most)
+        return Integers(self.cells(-(-count * size // CELL_BYTES)), size)
 
     def table(self, numbers: Sequence[int] | NDArray[Any]) -> Integers:
         """Whole numbers that are known now."""
         array = np.array(numbers, dtype=np.int64)
-        return Integers(self.supplied(len(array), lambda _: array))
+        size = _bytes_for(int(np.abs(array).max(initial=0)))
+        packed = np.pad(array, (0, -len(array) % (CELL_BYTES // size))).astype(f"i{size}").view(np.int64)
+        return Integers(self.supplied(len(packed), lambda _: packed), size)
 
     def supplied(self, most: int, make: TableMaker) -> Buffer:
         """A table of at most so many numbers, which is made when the values of the parameters are known."""
