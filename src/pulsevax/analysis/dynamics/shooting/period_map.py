@@ -107,6 +107,8 @@ class PeriodMap:
         self._resumable = _resumable_system(self.system, self._shifted)
         self._imitation = _imitation_of(self._resumable) if averages else None  # a plain lag is as quick as stages
         self.has_imitation = self._imitation is not None
+        # Sums over the past gain nothing from lanes. Plain lags do, but not in the lone runs that one orbit takes.
+        self._in_lanes = not (self.system.stratified or averages or (self.remembers and not name))
 
     def _changes(self, parameter: Floats | float) -> dict[Expr, Any]:
         """The parameter, at one value or several, and all the values that follow from it."""
@@ -168,7 +170,7 @@ class PeriodMap:
             times[-1],
             rtol,
             np.asarray(times, dtype=float),
-            width=1 if system.stratified or (self.remembers and not imitation) else batch_width(len(system.labels)),
+            width=batch_width(len(system.labels)) if imitation or self._in_lanes else 1,
             time_unit=float(periods[0]) if same else periods,
             few_rows=True,
             fixed=self._fixed,
