@@ -67,3 +67,14 @@ def test_corrected_runs_keep_their_tolerance_however_poor_the_imitation(defect, 
     rows = np.array([0.3, 0.7]).repeat(3)[:, None] + np.tile([1e-5, -1e-5, 0], 2)[:, None]
     assert CorrectedRuns(run)(rows, 1e-10)[0] == pytest.approx(np.sin(rows), abs=1e-10, rel=0)
     assert sum(counts) == true_runs
+
+
+def test_estimates_take_the_defect_of_the_nearest_true_run_and_make_none():
+    def run(rows, rtol, imitated):
+        assert imitated
+        return np.sin(rows)[None]
+
+    runs, rows, defects = CorrectedRuns(run), np.array([[0.3], [0.7]]), np.array([[[1e-8], [1e-4]]])
+    assert runs.learn(rows, 1e-9, np.sin(rows) + defects) == pytest.approx(defects)
+    assert runs.estimate(rows + 0.1, 1e-9) - np.sin(rows + 0.1) == pytest.approx(defects)
+    assert [runs.is_slight(np.array([[row]])) for row in (0.301, 0.4, 0.701)] == [True, False, False]

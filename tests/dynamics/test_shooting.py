@@ -173,7 +173,20 @@ def test_a_stable_doubled_cycle_is_followed_from_its_start_in_a_narrow_range_at_
     monkeypatch.setattr("pulsevax.analysis.dynamics.shooting.branches.MOST_WORK", 1)
     model = pv.parse(SEIR.replace("E -> I: sigma*E", "E -> I after gamma(shape=2.5, mean=1/sigma)"))
     diagram = pv.bifurcate(model, "p", between=(0.727, 0.735))
-    (doubling,) = diagram.points
+    (doubling,) = (point for point in diagram.points if diagram.branches[point.branch].multiple <= 2)
     (doubled,) = (branch for branch in diagram.branches if branch.multiple == 2)
     assert doubled.stable.all()
     assert doubled.values[[0, -1]] == pytest.approx([doubling.value, 0.727], abs=1e-6)
+
+
+def test_a_narrow_window_of_three_periods_is_found_with_a_general_stay_and_agrees_with_orbit(monkeypatch):
+    monkeypatch.setattr("pulsevax.analysis.dynamics.shooting.branches.MOST_WORK", 1)
+    model = pv.parse(SEIR.replace("E -> I: sigma*E", "E -> I after gamma(shape=2.5, mean=1/sigma)"))
+    branches = pv.bifurcate(model, "p", between=(0.6, 0.7)).branches
+    (branch,) = (b for b in branches if b.multiple == 3 and b.values.min() < 0.644 < b.values.max())
+    k = np.argmin(np.abs(branch.values - 0.644))
+    cycle = pv.orbit(model.with_values(p=branch.values[k]))
+    assert (cycle.period, branch.stable[k]) == (9, True)
+    for measure in ("minimum", "mean", "maximum"):
+        on_branch = {name: values[k] for name, values in getattr(branch, measure).items()}
+        assert on_branch == pytest.approx(getattr(cycle, measure), rel=1e-6, abs=0)

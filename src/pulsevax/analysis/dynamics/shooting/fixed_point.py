@@ -1,6 +1,7 @@
 """A cycle as a fixed point of the period map: Newton's method, and the multipliers."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -56,16 +57,28 @@ class CycleEquations:
     With few unknowns, each period is a segment that is run from unknowns of its own (multiple shooting), so that an
     unstable cycle is no harder than a stable one. Otherwise there is one segment. A `point` is the unknowns of each
     segment in turn, and then the parameter, as a share of the way through its range.
+
+    Equations that are `estimated` make no true runs if the map has an imitation, so their solutions need confirming.
     """
 
-    def __init__(self, coordinates: Coordinates, multiple: int) -> None:
+    def __init__(self, coordinates: Coordinates, multiple: int, estimated: bool = False) -> None:
         self.coordinates, self.multiple, self.map = coordinates, multiple, coordinates.map
         self.size = len(coordinates.free)
         self.is_dense = self.size <= MOST_DENSE
         self.segments = multiple if self.is_dense else 1
         self.is_cheap = self.size <= FEW_UNKNOWNS and not self.map.remembers
         self.rough, self.sharp = (ROUGH, SHARP) if self.is_cheap else (THRIFTY_ROUGH, THRIFTY_SHARP)
-        self._corrected = CorrectedRuns(self._run)
+        self.corrected, self.estimated = CorrectedRuns(self._run), estimated and self.map.has_imitation
+
+    def twin(self, estimated: bool) -> "CycleEquations":
+        """Return the same equations, `estimated` or true. The two share what they know of true runs."""
+        twin = copy(self)
+        twin.estimated = estimated and self.map.has_imitation
+        return twin
+
+    def is_well_imitated(self, point: Floats) -> bool:
+        """Whether true runs near a point have shown that the estimated equations are all but exact there."""
+        return bool(self.map.name) and self.map.has_imitation and self.corrected.is_slight(self.rows(point))
 
     @cached_property
     def blocks(self) -> list[Ints]:
@@ -86,7 +99,10 @@ class CycleEquations:
         """Return two arrays: for each row, the unknowns once its run has healed, and at the end of its segment."""
         # The one cycle that `orbit` reports is solved by true runs alone, since they also give its error.
         corrects = self.map.has_imitation and (self.map.name or rtol >= ROUGH.rtol)
-        ends = self._corrected(rows, rtol) if corrects else self._run(rows, rtol, False)
+        if self.estimated:
+            ends = self.corrected.estimate(rows, rtol)
+        else:
+            ends = self.corrected(rows, rtol) if corrects else self._run(rows, rtol, False)
         if not np.isfinite(ends).all():
             raise np.linalg.LinAlgError("a run failed")
         return ends
@@ -210,6 +226,20 @@ class FixedPoint:
             errors = np.maximum(errors, np.abs(ends[1] - ends[0]))
         return float((errors * np.where(coordinates.logs, LOG_SCALE, 1)).max(initial=0)) + rtol
 
+    def error_of_estimate(self, true: Floats, rtol: float, normal: Floats) -> float:
+        """Return the relative error of a cycle of estimated equations, on the plane with this `normal`.
+
+        `true` holds the `ends` of true runs from its point, which the equations learn from.
+        """
+        equations, derivatives = self.equations, self.derivatives
+        surprise = _mismatch(equations.corrected.learn(equations.rows(self.point), rtol, true))
+        shift = equations.rows(derivatives.linear.solve(surprise, derivatives.slope, normal, 0))
+        return float(np.abs(shift * np.append(np.where(equations.coordinates.logs, LOG_SCALE, 1), 1)).max())
+
+    def as_true(self, point: Floats) -> "FixedPoint":
+        """Return the cycle of the true equations at a point that is all but this one, with the same derivatives."""
+        return FixedPoint(self.equations.twin(False), point, self.derivatives)
+
     def precisely(self) -> "FixedPoint":
         """Return the same cycle with precise derivatives."""
         sharp = Derivatives(
@@ -236,7 +266,8 @@ class FixedPoint:
         """The multipliers of the unknowns, precise if any is near the unit circle."""
         if not (np.abs(np.abs(rough := self.modes[0]) - 1) < UNSURE).any():
             return rough
-        sharp, linear = Derivatives(self.equations, self.point, self.equations.sharp), self.derivatives.linear
+        equations = self.equations.twin(True) if self.equations.is_well_imitated(self.point) else self.equations
+        sharp, linear = Derivatives(equations, self.point, equations.sharp), self.derivatives.linear
         if isinstance(linear, KrylovLinearisation):
             return linear.sharpened(sharp.along, SHARP.residual, 2 * UNSURE)
         return sharp.linear.modes(SHARP.residual)[0]

@@ -9,6 +9,7 @@ states change. It is often below that of a run, but nothing promises so: `Period
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,9 @@ from pulsevax.model.system import System, Variable
 from pulsevax.numerics.arrays import Floats
 
 STAGES = 12
-PACE = 4.0  # stages passed in the mean delay, at most. Quicker ones would be stiffer, and would amplify fast changes
+# Stages passed in the mean delay, at most. Quicker ones would be stiffer, and would amplify fast changes. At the easy
+# pace runs take half the steps, but a delay is imitated less well if the states change much within it.
+FULL_PACE, EASY_PACE = 4.0, 2.5
 MOST_STATES, MOST_CHAINS = 24, 6  # of the system that is imitated; with more, too little is gained
 # The weight of each stage, as a row of coefficients of the moments of the delay, in units of one stage's mean.
 _WEIGHTS = np.array(
@@ -106,6 +109,7 @@ class Memoryless:
         self._moments = Formulas(
             [term for d in self._durations for term in (span(d)[1], *(_moment(d, i) for i in range(STAGES)))]
         )
+        self._remembered_inputs = lru_cache(maxsize=4)(self._inputs)
 
     def _input(self, duration: Expr, what: str) -> Param:
         if duration not in self._durations:
@@ -155,12 +159,20 @@ class Memoryless:
             self._stages.append(Variable(stage.name, change, past, past, infected, role=Role.STAGE))
         return self._sum(duration, "weight", chain)
 
-    def inputs(self, values: Mapping[Expr, Any]) -> dict[Expr, Any]:
+    def inputs(self, values: Mapping[Expr, Any], most_pace: float) -> dict[Expr, Any]:
         """Return the rates and weights of the stages, given the parameters as numbers or as arrays over runs."""
+        given = [values[leaf] for leaf in self._moments.leaves]
+        if all(isinstance(value, float) for value in given):
+            return self._remembered_inputs(most_pace, *given)
+        return self._inputs(most_pace, *given)
+
+    def _inputs(self, most_pace: float, *given: Any) -> dict[Expr, Any]:
+        values = dict(zip(self._moments.leaves, given, strict=True))
         terms, inputs = iter(self._moments(values.__getitem__)), dict[Expr, Any]()
         for duration in self._durations:
             mean, *moments = (next(terms) for _ in range(STAGES + 1))
-            pace = 2 / np.maximum(moments[2] - 1, 2 / PACE)  # a gamma's expansion converges best at twice its own rate
+            # A gamma's expansion converges at up to twice its own rate.
+            pace = 2 / np.maximum(moments[2] - 1, 2 / most_pace)
             weights = _WEIGHTS @ np.array(np.broadcast_arrays(*(m * pace**i for i, m in enumerate(moments))))
             shares = np.cumsum(weights[::-1], axis=0)[::-1]  # of each stage's people, who are still in the stay
             with np.errstate(divide="ignore"):

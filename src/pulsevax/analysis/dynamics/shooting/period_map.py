@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
-from pulsevax.analysis.dynamics.shooting.memoryless import Memoryless, can_imitate
+from pulsevax.analysis.dynamics.shooting.memoryless import EASY_PACE, FULL_PACE, Memoryless, can_imitate
 from pulsevax.analysis.periodic.attractor import with_relative_accuracy
 from pulsevax.analysis.periodic.formulation import self_reproducing
 from pulsevax.analysis.runs import Values
@@ -106,7 +106,7 @@ class PeriodMap:
         self._starts = list(map(start_of, self.system.labels))
         self._resumable = _resumable_system(self.system, self._shifted)
         self._imitation = _imitation_of(self._resumable) if averages else None  # a plain lag is as quick as stages
-        self.has_imitation = self._imitation is not None
+        self.has_imitation, self._pace = self._imitation is not None, FULL_PACE
         # Sums over the past gain nothing from lanes. Plain lags do, but not in the lone runs that one orbit takes.
         self._in_lanes = not (self.system.stratified or averages or (self.remembers and not name))
 
@@ -161,7 +161,7 @@ class PeriodMap:
                 origins = periods * [self.settling(value) for value in distinct]
                 values[ORIGIN] = float(origins[0]) if same else origins
         if imitation:
-            values |= imitation.inputs({**self.reduced.values, **values})
+            values |= imitation.inputs({**self.reduced.values, **values}, self._pace)
             system = imitation.system
         batch = Batch(
             system if imitation else self._resumable,
@@ -187,6 +187,15 @@ class PeriodMap:
         times = [first + 1, first + 2]
         true, imitated = (self.run(np.array([parameter]), starts, times, rtol, flag)[0] for flag in (False, True))
         return bool(np.allclose(imitated, true, rtol=FAITHFUL * rtol, atol=1e-280))
+
+    def choose_pace(self, parameter: float, starts: Floats, rtol: float) -> None:
+        """Let the imitation go at its easy pace, if runs from these starts show that nothing is lost by it."""
+        parameters, misses = np.full(len(starts), parameter), []
+        true = self.run(parameters, starts, [1], rtol)
+        for self._pace in (FULL_PACE, EASY_PACE):
+            imitated = self.run(parameters, starts, [1], rtol, imitated=True)
+            misses.append(np.max(np.abs(imitated - true) / (np.abs(true) + 1e-280)))
+        self._pace = EASY_PACE if misses[1] <= max(misses[0], FAITHFUL * rtol) else FULL_PACE
 
     def explore(self, parameters: Floats, starts: Floats | None, times: Floats, rtol: float) -> Floats:
         """As `run`, for long runs that are to reach an attractor. Each is imitated if that is faithful where it ends.

@@ -29,7 +29,7 @@ from pulsevax.analysis.dynamics.shooting.fixed_point import (
 )
 from pulsevax.analysis.dynamics.shooting.invasion import TRACE as FAINT
 from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
-from pulsevax.analysis.dynamics.shooting.profile import Sampler
+from pulsevax.analysis.dynamics.shooting.profile import Profile, Sampler
 from pulsevax.analysis.dynamics.shooting.search import PATIENCE
 from pulsevax.analysis.periodic.spectrum import Spectrum
 from pulsevax.numerics.arrays import Floats
@@ -43,6 +43,10 @@ FAINT_SHARE = 1e-3  # of the largest state: an infection that peaks lower may be
 GUIDING_POINTS = 3  # the nearest on a step, through which a polynomial gives the guess at another
 TRAIL = 4  # earlier points, through which a polynomial gives the guess at the next
 IN_LINE = 0.98  # the least cosine between the tangent and the chord from such a point
+# In the search for a bifurcation, a point is only estimated while the last multiplier was FAR from the unit circle, and
+# if its own is still ASIDE from it: by far more than the error of the estimate.
+FAR, ASIDE = 1e-2, 1e-4
+MOST_MOVE = 1e-6  # in the unknowns: the imitation gives the change in a profile over so short a distance
 RUNAWAY = 1e9  # times the largest initial state: a branch that grows past this is heading for infinity
 
 
@@ -73,6 +77,7 @@ class ShootingPoint(BranchPoint):
     bend: Floats | float = 0
     trail: tuple[Floats, ...] = ()
     at_fork: bool = False  # where two branches meet, the derivative is singular, and is no help to Newton's method
+    sampled: Summary | None = None  # its summary, if that is known already
 
     @staticmethod
     def at(sampler: Sampler, cycle: FixedPoint, tangent: Floats | None = None) -> "ShootingPoint":
@@ -82,7 +87,7 @@ class ShootingPoint(BranchPoint):
 
     @cached_property
     def summary(self) -> Summary:
-        return summary_of(self.sampler, self.cycle)
+        return self.sampled or summary_of(self.sampler, self.cycle)
 
     @property
     def noise(self) -> float:  # type: ignore[override]
@@ -139,8 +144,9 @@ class ShootingPoint(BranchPoint):
     def ahead(self, distance: float, stepping: bool = False, tidy: bool = False) -> "ShootingPoint | None":
         cycle, weights = self.cycle, self.weights
         guess, normal = self._predicted(distance), self.tangent * weights**2
+        estimated = stepping and distance > CORNER and cycle.equations.is_well_imitated(cycle.point)
         found = fixed_point(
-            cycle.equations,
+            cycle.equations.twin(estimated),
             guess,
             ROUGH if stepping else cycle.equations.sharp,
             normal,
@@ -158,9 +164,29 @@ class ShootingPoint(BranchPoint):
                     return None  # the step would be refused, so its multipliers are not worth their runs
                 trail = (cycle.point, *self.trail)[:TRAIL]
                 point = replace(point, bend=(tangent - self.tangent) / distance, trail=trail)
+            point = point.confirmed()
             return point if point.spectrum and (not stepping or point.summary) else None
         except np.linalg.LinAlgError:
             return None
+
+    def confirmed(self) -> "ShootingPoint":
+        """Return the point as one of the true equations, if it is of estimated ones. A failure raises LinAlgError.
+
+        The true runs that sample the cycle also test it, and it is solved again if they would move it.
+        """
+        if not (cycle := self.cycle).equations.estimated:
+            return self
+        true, normal = cycle.equations.twin(False), self.tangent * self.weights**2
+        profile = self.sampler.profile(cycle.starts, cycle.parameter, self.multiple)
+        error = cycle.error_of_estimate(true.coordinates.encode(profile.ends), RTOL, normal)
+        if (close := true.is_well_imitated(cycle.point)) and error < TOLERANCE:
+            return replace(self, cycle=cycle.as_true(cycle.point), sampled=_summarised(profile, cycle))
+        if not (found := fixed_point(true, cycle.point, normal=normal, near=cycle)):
+            raise np.linalg.LinAlgError("true runs do not bear out the imitation")
+        if close and np.abs(found.point - cycle.point).max() < MOST_MOVE and found.period == cycle.period:
+            profile = self.sampler.moved(profile, (cycle.starts, cycle.parameter), (found.starts, found.parameter))
+            return replace(self, cycle=cycle.as_true(found.point), sampled=_summarised(profile, found))
+        return replace(ShootingPoint.at(self.sampler, found, found.tangent(normal)), bend=self.bend, trail=self.trail)
 
     def within_step(self, distance: float, known: Mapping[float, "ShootingPoint"]) -> "ShootingPoint | None":
         """What the predictor misses is interpolated between the known points, and the nearest lends its derivative."""
@@ -171,7 +197,12 @@ class ShootingPoint(BranchPoint):
             share = _lagrange(node, list(filter(None, nodes)), distance)
             guess = guess + share * (distance / node) ** 2 * (known[node].cycle.point - self._predicted(node))
         equations, near = self.cycle.equations, None if nearest.at_fork else nearest.cycle
-        found = fixed_point(equations, guess, equations.sharp, self.tangent * self.weights**2, near)
+        normal, found = self.tangent * self.weights**2, None
+        imitated = not len(equations.coordinates.invaders) and equations.is_well_imitated(self.cycle.point)
+        if imitated and _is_aside(nearest.cycle, FAR):
+            found = fixed_point(equations.twin(True), guess, equations.sharp, normal, near)
+        if not (found and _is_aside(found, ASIDE)):
+            found = fixed_point(equations, found.point if found else guess, equations.sharp, normal, found or near)
         if found and np.linalg.norm((found.point - guess) * self.weights) <= max(distance, FIRST_STEP):
             with suppress(np.linalg.LinAlgError):
                 if found.spectrum:
@@ -179,7 +210,7 @@ class ShootingPoint(BranchPoint):
         return self.ahead(distance)
 
     def reversed(self) -> "ShootingPoint":
-        return replace(self, tangent=-self.tangent, trail=())
+        return replace(self, tangent=-self.tangent, trail=(), sampled=self.summary)
 
     def turn(self, other: "ShootingPoint") -> float:
         a, b = self.tangent * self.weights, other.tangent * self.weights
@@ -268,11 +299,21 @@ class ShootingPoint(BranchPoint):
 
 def summary_of(sampler: Sampler, cycle: FixedPoint) -> Summary:
     """Return what a branch keeps of a cycle. A run that fails raises LinAlgError."""
+    return _summarised(sampler.profile(cycle.starts, cycle.parameter, cycle.equations.multiple), cycle)
+
+
+def _summarised(profile: Profile, cycle: FixedPoint) -> Summary:
     coordinates, multiple = cycle.equations.coordinates, cycle.equations.multiple
-    profile = sampler.profile(cycle.starts, cycle.parameter, multiple)
     each = profile.mesh.size // multiple
     samples = coordinates.encode(profile.states[:, each - 1 :: each].T)
     return Summary(Outline.of(profile.states, profile.mesh.shares, cycle.period), profile.statistics(ZOOMS), samples)
+
+
+def _is_aside(cycle: FixedPoint, gap: float) -> bool:
+    """Whether every multiplier is further than this from the unit circle."""
+    with suppress(np.linalg.LinAlgError):
+        return bool(np.abs(cycle.spectrum.rates.real).min(initial=math.inf) * cycle.period > gap)
+    return False
 
 
 def _lagrange(node: float, nodes: Sequence[float], at: float) -> float:

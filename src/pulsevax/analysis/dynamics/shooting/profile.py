@@ -27,6 +27,9 @@ class Profile:
     smooth: Floats  # the states, with logarithms in the rows that are `logged`
     logged: Floats
     error: float
+    ends: (
+        Floats  # the states of each segment's run, once it has healed and a segment later, as `PeriodMap.ends` has them
+    )
 
     def _unlogged(self, rows: Floats) -> Floats:
         rows[self.logged > 0] = np.exp(rows[self.logged > 0])
@@ -64,26 +67,31 @@ class Sampler:
             self._meshes[multiple] = one.with_cuts(self._cuts * one.period).repeated(multiple)
         return self._meshes[multiple]
 
-    def _sampled(self, starts: Floats, parameter: float, multiple: int) -> Floats:
-        """The states at the points of the mesh, from a run of each segment."""
+    def _sampled(
+        self, starts: Floats, parameter: float, multiple: int, imitated: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The states at the points of the mesh, from a run of each segment; and the `ends` of those runs."""
         length, healing = multiple // len(starts), self._map.healing
         mesh = self._mesh(length)
         times = mesh.phases * (length / mesh.period)
         laps = np.ceil((healing - times) / length).clip(0).astype(np.intp)  # a phase is read once the run has healed
-        order = np.argsort(times := times + length * laps)
-        paths = self._map.run(np.full(len(starts), parameter), starts, times[order], self._rtol)
+        times = times + length * laps
+        if healing:
+            times, places = np.unique(np.append(times, [healing, healing + length]), return_inverse=True)
+        paths = self._map.run(np.full(len(starts), parameter), starts, times, self._rtol, imitated)
         if not np.isfinite(paths).all():
             raise np.linalg.LinAlgError("a run failed")
+        ends = paths[:, places[-2:]].swapaxes(0, 1) if healing else np.array([starts, paths[:, -1]])
         if healing:
-            paths = paths[(np.arange(len(starts))[:, None] - laps) % len(starts), np.argsort(order)]
-        return np.ascontiguousarray(paths.reshape(-1, starts.shape[1]).T)
+            paths = paths[(np.arange(len(starts))[:, None] - laps) % len(starts), places[:-2]]
+        return np.ascontiguousarray(paths.reshape(-1, starts.shape[1]).T), ends
 
     def profile(self, starts: Floats, parameter: float, multiple: int) -> Profile:
         """Return the cycle of so many periods whose segments have these `starts`. A failed run raises LinAlgError."""
         if (schedule := self._map.schedule(parameter)) is not self._schedule:
             self._schedule, self._meshes = schedule, {}
         for _ in range(MOST_REFINEMENTS):
-            mesh, states = self._mesh(multiple), self._sampled(starts, parameter, multiple)
+            mesh, (states, ends) = self._mesh(multiple), self._sampled(starts, parameter, multiple)
             logged, smooth = self._infected & (states.min(axis=1) > 0), states.copy()
             smooth[logged] = np.log(states[logged])
             sizes = np.abs(states).max(axis=1, keepdims=True) * np.where(logged, MEAN_SLACK, 1)[:, None] + 1e-300
@@ -93,4 +101,13 @@ class Sampler:
                 break
             new = finer.cuts[~np.isin(finer.cuts, one.cuts)]
             self._cuts, self._meshes = np.append(self._cuts, new / one.period), {}
-        return Profile(mesh, states, smooth, logged * 1.0, float(errors.max()))
+        return Profile(mesh, states, smooth, logged * 1.0, float(errors.max()), ends)
+
+    def moved(self, profile: Profile, before: tuple[Floats, float], after: tuple[Floats, float]) -> Profile:
+        """Return the last profile, changed as the imitation's does between two nearby pairs of starts and parameter."""
+        multiple = profile.mesh.size // self._mesh(1).size
+        (old, old_ends), (new, new_ends) = (self._sampled(*pair, multiple, imitated=True) for pair in (before, after))
+        states, logged = profile.states + (new - old), profile.logged > 0
+        smooth = states.copy()
+        smooth[logged] = np.log(states[logged])
+        return replace(profile, states=states, smooth=smooth, ends=profile.ends + (new_ends - old_ends))

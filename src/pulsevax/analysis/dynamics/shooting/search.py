@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -29,7 +30,8 @@ PIECE = 8
 SCAN_RTOL = 1e-6  # of runs that are only to reach some attractor, no matter which
 WORTH_SOLVING = 0.02  # a run that misses its own return by more is chaotic, or will be nearer when it is longer
 PATIENCE = 3  # a run's last states are a worse guess than a branch's tangent gives
-HEALING_TIMES = (0.25, 0.35, 0.5, 1.0, 2.0)  # in periods; with a longer memory, collocation is the cheaper method
+HEALING_TIMES = (0.15, 0.25, 0.35, 0.5, 1.0, 2.0)  # in periods; with a longer memory, collocation is the cheaper method
+LEAST_ORBIT_HEALING = 0.25  # for a lone orbit, whose few runs are not worth shortening
 HEALING_LAGS = 20  # the modes that a lag adds lose about an e-fold, or more, in each length of it
 HEALED = 3e-8  # relative; the most by which a cycle may then fail to repeat
 
@@ -41,12 +43,13 @@ def tails(
     longest: int,
     settled: Callable[[int], bool],
     rtol: float = SCAN_RTOL,
+    imitated: bool = False,
 ) -> Iterator[tuple[int, Floats]]:
     """Yield the number of each run, with its states at the start of each of its last 2 * MOST_PERIODS + 1 periods.
 
     The runs that are not `settled` by then are made ever longer, up to the `longest` number of periods. A run
     that fails is dropped. Of those of one length, the ones with the shortest cycles come first. `starts` is as for
-    `PeriodMap.run`.
+    `PeriodMap.run`, and so is `imitated`, with which nothing is checked against true runs.
     """
     left, length, done = np.arange(len(parameters)), FIRST_RUN, 0
     first = max(map(period_map.settling, parameters.tolist()), default=0) if starts is None else 0
@@ -54,7 +57,8 @@ def tails(
     while len(left) and length <= longest:
         if period_map.remembers:
             times = first + np.arange(length - 2 * MOST_PERIODS, length + 1.0)
-            paths = period_map.explore(parameters[left], None if starts is None else starts[left], times, rtol)
+            run = partial(period_map.run, imitated=True) if imitated else period_map.explore
+            paths = run(parameters[left], None if starts is None else starts[left], times, rtol)
         else:  # runs go on from where they were
             pieces = [paths] if done else [period_map.run(parameters, starts, first + np.arange(1.0, PIECE + 1), rtol)]
             for _ in range(done or PIECE, length, PIECE):
@@ -80,25 +84,30 @@ def dying_out(period_map: PeriodMap, tail: Floats) -> Marks:
     return np.asarray(infected_marks(period_map) & ((tail[-1] == 0) | (falling & (later < FADING_LEVEL * later.max()))))
 
 
-def cycles_near(period_map: PeriodMap, parameter: float, tail: Floats, within: float = CLOSE) -> Iterator[FixedPoint]:
-    """Yield the cycles that Newton's method finds where a run returns `within` a distance, stable or not."""
+def cycles_near(
+    period_map: PeriodMap, parameter: float, tail: Floats, within: float = CLOSE, estimated: bool = False
+) -> Iterator[FixedPoint]:
+    """Yield the cycles that Newton's method finds where a run returns `within` a distance, stable or not.
+
+    `estimated` is as for `CycleEquations`.
+    """
     dying, gone = dying_out(period_map, tail), infected_marks(period_map) & (tail[-1] == 0)
     for absent in [dying, gone] if (dying != gone).any() else [gone]:
         coordinates = Coordinates(period_map, np.abs(tail[-MOST_PERIODS:]).max(axis=0), absent)
         if not np.isfinite(samples := coordinates.encode(tail)).all():
             continue
         for multiple in (k for k, miss in repeats_after(samples.T).items() if miss < within):
-            equations = CycleEquations(coordinates, multiple)
+            equations = CycleEquations(coordinates, multiple, estimated)
             if found := fixed_point(
                 equations, equations.point(samples[-multiple:], parameter), patience=PATIENCE if multiple == 1 else 1
             ):
                 yield shortest_form(found)
 
 
-def centre(period_map: PeriodMap, parameter: float, tail: Floats) -> FixedPoint | None:
+def centre(period_map: PeriodMap, parameter: float, tail: Floats, estimated: bool = False) -> FixedPoint | None:
     """Return the cycle of one period that a run circles, however unstable it is, or None."""
     coordinates = Coordinates(period_map, np.abs(tail).max(axis=0), infected_marks(period_map) & (tail[-1] == 0))
-    equations, samples = CycleEquations(coordinates, 1), coordinates.encode(tail)
+    equations, samples = CycleEquations(coordinates, 1, estimated), coordinates.encode(tail)
     if not np.isfinite(samples).all():
         return None
     returns = np.abs(np.diff(samples, axis=0)).max(axis=1)
@@ -114,6 +123,12 @@ def visits(cycle: FixedPoint) -> Floats:
     return np.asarray(period_map.run(np.array([cycle.parameter]), cycle.start[None], times, 1e-10)[0])
 
 
+def healed_rows(cycle: FixedPoint) -> Floats:
+    """The states at which each segment of a cycle is read, once its run has healed."""
+    equations, parameters = cycle.equations, np.full(len(cycle.starts), cycle.parameter)
+    return equations.map.run(parameters, cycle.starts, [equations.map.healing], ROUGH.rtol, equations.estimated)[:, 0]
+
+
 def shortest_form(cycle: FixedPoint) -> FixedPoint:
     """The same cycle over the fewest periods in which it repeats."""
     equations, coordinates, multiple = cycle.equations, cycle.equations.coordinates, cycle.equations.multiple
@@ -126,7 +141,7 @@ def shortest_form(cycle: FixedPoint) -> FixedPoint:
         points = healed = coordinates.encode(visits(cycle))
     for fewer in range(1, multiple):
         if multiple % fewer == 0 and np.abs(healed[fewer - 1] - healed[-1]).max(initial=0) < REPEATS:
-            shorter = CycleEquations(coordinates, fewer)
+            shorter = CycleEquations(coordinates, fewer, equations.estimated)
             return fixed_point(shorter, shorter.point(points, cycle.parameter)) or cycle
     return cycle
 
@@ -172,16 +187,21 @@ def choose_healing(period_map: PeriodMap) -> bool:
     shortest = max(
         max([s.reach, *(HEALING_LAGS * lag for lag in s.lags)]) / (s.period or 1) for s in period_map.schedules
     )
+    shortest = shortest if period_map.name else max(shortest, LEAST_ORBIT_HEALING)
     if not (choices := [healing for healing in HEALING_TIMES if healing >= shortest]):
         return False
     for share in sorted(SEEDS, key=lambda share: abs(share - 0.5)) if period_map.name else [0.0]:
         value = period_map.lo + share * period_map.span
         for _, tail in tails(period_map, np.array([value]), None, FIRST_RUN, lambda _: True):
             tried, endemic = False, not dying_out(period_map, tail)[infected_marks(period_map)].all()
+            if estimated := bool(endemic and period_map.name) and period_map.is_faithful(value, tail[-1], SCAN_RTOL):
+                by_infection = np.argsort(tail[:, infected_marks(period_map)].sum(axis=1))
+                period_map.choose_pace(value, tail[by_infection[[0, -1]]], ROUGH.rtol)
             for healing in choices * endemic:
                 period_map.healing = healing
-                if rough := centre(period_map, value, tail) or next(cycles_near(period_map, value, tail), None):
-                    cycle, tried = fixed_point(rough.equations, rough.point, SHARP, near=rough), True
+                rough = centre(period_map, value, tail, estimated) or next(cycles_near(period_map, value, tail), None)
+                if rough:
+                    cycle, tried = fixed_point(rough.equations.twin(False), rough.point, SHARP, near=rough), True
                     if cycle and cycle.error(SHARP.rtol) < HEALED:
                         period_map.healing *= 1 if period_map.name else 2  # one orbit is wanted far more closely
                         return True
