@@ -25,12 +25,19 @@ FIRST_CLOCKS, LEAST_CAPACITY = (
     2**8,
 )  # in all the heaps, and in each; a run that fills one starts again with four times as many
 FIRST_BUDGET = 20_000.0  # events in the first call, about a millisecond's worth; later calls are sized by the clock
+HUGE_PAGE = 2**18  # doubles
 
 
 def _aligned_zeros(count: int) -> Floats:
-    """An array that begins at a whole strip in memory, since a vector that straddles two cache lines is slow."""
-    spare = np.zeros(count + LANES)
-    return spare[-(spare.ctypes.data // spare.itemsize) % LANES :][:count]
+    """An array that begins at a whole strip in memory, since a vector that straddles two cache lines is slow.
+
+    A long one fills whole huge pages, which NumPy asks Linux for from 4 MB on. Random reads then find them sooner.
+    """
+    unit = HUGE_PAGE if count > HUGE_PAGE // 4 else LANES
+    spare = np.empty(count + 2 * unit)
+    aligned = spare[-(spare.ctypes.data // spare.itemsize) % unit :][:count]
+    aligned.fill(0)
+    return aligned
 
 
 class StochasticProgram:
@@ -74,12 +81,25 @@ class ProgramInputs:
     """What a program reads and never changes, at some values of the parameters."""
 
     def __init__(self, program: StochasticProgram, values: Mapping[Expr, float]) -> None:
-        values, self.program = program.process.sums.parameters(values), program
+        self.program, self.values = program, values
+        values = program.process.sums.parameters(values)
         self.constants = np.array([*constants(program.needs, values), 0.0])
         self.tables = _aligned_zeros(program.table_size + 1).view(np.int64)
         for first, make in program.tables:
             numbers = make(values)
             self.tables[first : first + len(numbers)] = numbers.view(np.int64)
+
+
+_latest_inputs: list[ProgramInputs] = []
+
+
+def inputs_for(program: StochasticProgram, values: Mapping[Expr, float]) -> ProgramInputs:
+    """The inputs at these values, which must never change. The latest are kept, for repeated runs of one model."""
+    for inputs in _latest_inputs[:]:
+        if inputs.program is program and inputs.values is values:
+            return inputs
+    _latest_inputs[:] = [inputs := ProgramInputs(program, values)]
+    return inputs
 
 
 class PreparedTrial:

@@ -1,6 +1,8 @@
 """Whether a model describes whole people and what happens to them, and if so where they start."""
 
+import math
 from collections.abc import Mapping
+from itertools import compress
 
 import numpy as np
 
@@ -87,7 +89,7 @@ def head_counts(model: Model, process: Process, states: Mapping[str, float]) -> 
         lines = shares_as_counts(flat_definition(model), people)
         hint = f"give the population a size, and scale the flows with it:{shown(lines)}"
         raise InputError("not-stochastic", message, hint, places[broken[0]])
-    start = np.array([np.floor(states[n] + 0.5) if n in people else states[n] for n in process.names])
+    start = np.array([math.floor(states[n] + 0.5) if n in people else states[n] for n in process.names], dtype=float)
     lost = [name for name in model.infected if states[name] > 0]
     if lost and not start[list(process.infected)].any():
         message = f"{lost[0]} starts at {states[lost[0]]:.6g}, which rounds to nobody"
@@ -98,8 +100,9 @@ def head_counts(model: Model, process: Process, states: Mapping[str, float]) -> 
 
 def fractional(process: Process, states: Mapping[str, float]) -> list[str]:
     """The states of people whose counts are not whole numbers."""
-    people = (name for name in process.names if name in process.people)
-    return [name for name in people if abs(states[name] - round(states[name])) > WHOLE * min(abs(states[name]), 1e6)]
+    counts = np.array([states[name] for name in process.names])
+    broken = np.abs(counts - counts.round()) > WHOLE * np.minimum(np.abs(counts), 1e6)
+    return [name for name in compress(process.names, broken) if name in process.people]
 
 
 def rounding_warning(process: Process, states: Mapping[str, float], start: Floats) -> list[str]:

@@ -16,7 +16,7 @@ from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.job import MOST_BYTES
 from pulsevax.engine.stochastic.loop import REPORT
 from pulsevax.engine.stochastic.process import Process, process_of
-from pulsevax.engine.stochastic.program import PreparedTrial, ProgramInputs, StochasticJob, Trial, compiled_process
+from pulsevax.engine.stochastic.program import PreparedTrial, StochasticJob, Trial, compiled_process, inputs_for
 from pulsevax.engine.stochastic.workspace import StochasticStatus
 from pulsevax.errors import ComputationError, InputError, PulsevaxError, suggest
 from pulsevax.language.printing import expression_text
@@ -163,7 +163,7 @@ def _run(
     if 8 * (math.prod(shape) + math.prod(shape[:2]) * 2 * len(trials[0].labels)) > MOST_BYTES:
         message = f"the output would take more than {MOST_BYTES >> 30} GB"
         raise ComputationError("too-large", message, "ask for fewer runs (--runs) or fewer times (--step)")
-    inputs = ProgramInputs(compiled_process(process, method == "leap"), trials[0].values)
+    inputs = inputs_for(compiled_process(process, method == "leap"), trials[0].values)
     setups = [PreparedTrial(inputs, trial, options.seed, most_events) for trial in trials]
     rows, results = np.zeros(shape), np.zeros((*shape[:2], trials[0].report_size))
     size = math.ceil(options.runs * len(trials) / (CHUNKS * options.workers))
