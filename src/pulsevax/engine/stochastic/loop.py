@@ -207,9 +207,9 @@ class Simulator:
     def _happen(self, share: Real) -> None:
         """Choose a channel by a uniform number, and move one person along it."""
         workspace, code, rates, moves = self.workspace, self._code, self._rates, self._moves
-        j = rates.choose(share)
+        j, possible = rates.choose(share)
         source, target = rates.sources[j], moves.targets[j]
-        real = workspace.x[source] > 0
+        real = possible & (workspace.x[source] > 0)
         if rates.window and not self._leaps:
             real &= rates.survives_thinning(j, self._draws.uniform())
         with code.when(real):

@@ -9,6 +9,7 @@ from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.stochastic.follower import Follower
 from pulsevax.engine.stochastic.graph import FormulaGraph
 from pulsevax.engine.stochastic.process import Process
+from pulsevax.engine.stochastic.tree import SumTree
 from pulsevax.engine.stochastic.window import TimeWindow
 from pulsevax.engine.stochastic.workspace import Buffer, StochasticStatus, Strip, Workspace
 from pulsevax.model.expr import TIME, Expr, State
@@ -47,10 +48,11 @@ class Propensities:
         self._exits = workspace.table([j for own in process.exits for j in own])
         self.counts, self.time, self.stale = workspace.state_cells(), workspace.cell(), workspace.cell()
         self.offsets = workspace.state_cells()  # the part of a count that hazards read, but that is nobody
-        self.live, self._blocked = workspace.cells(count), workspace.cells(count, "blocked")
-        self.trusted, self._lively = workspace.cell(), workspace.integers(count + 1)  # the live, after their number
-        self._lowest, self._age, self._depth = workspace.cell(), workspace.cell(), workspace.integers(1)
-        self._tree = workspace.cells(2 << max(count - 1, 1).bit_length())
+        self.live, self._blocked = workspace.integers(count, most=count), workspace.cells(count, "blocked")
+        self.trusted = workspace.cell()
+        self._lively = workspace.integers(count + 1, most=count)  # the live, after their number
+        self._lowest, self._age = workspace.cell(), workspace.cell()
+        self._tree = SumTree(workspace, count)
         self._changed, self._listed = (
             workspace.integers(count + 2),
             workspace.integers(count, most=1),
@@ -83,20 +85,13 @@ class Propensities:
         with self._code.count(self._first_exits[state], self._first_exits[state + 1]) as k:
             yield self._exits[k]
 
-    def _levels(self) -> Int:
-        """Those of the tree below its root. A leap puts only the live channels in it, to keep it in the cache."""
-        return self._depth[0] if self._leaping else self._code.integer(max(self.count - 1, 1).bit_length())
-
-    def _leaves(self) -> Int:
-        return self._code.make(Int, 1, f"shl i64 1, {self._levels().name}")
-
     def _leaf(self, j: Int) -> Int:
-        """The place of a live channel in the tree."""
-        return self._leaves() + (self.live[j].whole() - 1 if self._leaping else j)
+        """The place of a live channel in the tree. A leap puts only those in it, to keep it in the cache."""
+        return self.live[j] - 1 if self._leaping else j
 
     def total(self) -> Real:
         """The sum of the rates of the live channels."""
-        return self._tree[1]
+        return self._tree.total.get()
 
     def load(self) -> None:
         """Let the rates read the present state and time."""
@@ -167,56 +162,40 @@ class Propensities:
             self._blocked[j] = (people.equals(0) & (self.hazards[j] > 0)).choose(1, self._blocked[j])
         return (people > 0).choose(self.hazards[j] * people, 0)
 
-    def _set_leaf(self, j: Int) -> None:
+    def _leaf_value(self, j: Int) -> Real:
+        """The rate of a channel, or 0 in the place of a negative one, which is noted."""
         people = self.counts[source := self.sources[j]]
         rate = self.rate(j, people - self.offsets[source] if self._leaping else people)
         self._lowest.set(rate.min(self._lowest.get()))
-        self._tree[self._leaf(j)] = (rate < 0).choose(0, rate)
-
-    def _add_up(self, first: Int, last: Int) -> None:
-        """Work out the sums in the tree above the leaves from `first` to `last`."""
-        code, tree = self._code, self._tree
-        left, right = Local(first), Local(last)
-        with code.count(0, self._levels()):
-            left.set(left.get() >> 1)
-            right.set(right.get() >> 1)
-            with code.count(left.get(), right.get() + 1) as k:
-                tree[k] = tree[2 * k] + tree[2 * k + 1]
+        return (rate < 0).choose(0, rate)
 
     def _write_rebuild(self) -> None:
         """Fill the tree from the hazards as they were last evaluated."""
         for cell in (self._lowest, self._age, self.stale):
             cell.set(0)
         code, used = self._code, self._lively[0] if self._leaping else self._code.integer(self.count)
-        if self._leaping:
-            self._depth[0] = code.integer(1)
-            with code.loop() as loop:
-                loop.leave_if(~(self._leaves() < used))
-                self._depth[0] += 1
         with code.count(0, used) as k:
-            self._set_leaf(self._lively[k + 1] if self._leaping else k)
-        with code.count(self._leaves() + used, 2 * self._leaves()) as k:
-            self._tree[k] = 0
-        self._add_up(self._leaves(), 2 * self._leaves() - 1)
+            self._tree.leaves[k] = self._leaf_value(self._lively[k + 1] if self._leaping else k)
+        self._tree.fill(used)
         self._follower.begin()
 
     def clear_live(self) -> None:
         """Make no channel live, as a leap does before it chooses some with `make_live`."""
         with self._code.count(1, self._lively[0] + 1) as k:
-            self.live[j := self._lively[k]] = 0
+            self.live[j := self._lively[k]] = self._code.integer(0)
             self._follower.follow(j, False)
         self._lively[0] = self._code.integer(0)
 
     def make_live(self, j: Int) -> None:
         """Add a channel that is not yet live. Its entry in `live` becomes its number among them, from 1."""
         self._lively[0] += 1
-        self.live[j] = self._lively[0].real()
+        self.live[j] = self._lively[0]
         self._lively[self._lively[0]] = j
         self._follower.follow(j, True)
 
     def silence(self) -> None:
         """Let no event happen until the next `rebuild`."""
-        self._tree[1] = 0
+        self._tree.total.set(0)
 
     def _list(self, j: Int) -> None:
         """Note that a channel's rate has changed. There is no branch, since which are live cannot be foreseen."""
@@ -240,41 +219,25 @@ class Propensities:
 
     def _write_settle(self) -> None:
         """Bring the rates up to date. If anything is amiss, or they are due to be renewed, they become `stale`."""
-        code, tree, check = self._code, self._tree, self._follower.settle()
-        count, depth = self._changed[0], self._levels()
-        first, last = self._workspace.local(math.inf), self._workspace.local(0)
+        code, check = self._code, self._follower.settle()
         self._lowest.set(0)
-        with code.count(1, count + 1) as k:
+        with code.count(1, self._changed[0] + 1) as k:
             self._listed[j := self._changed[k]] = code.integer(0)
-            self._set_leaf(j)
-            first.set(self._leaf(j).real().min(first.get()))
-            last.set(self._leaf(j).real().max(last.get()))
-        with code.when(crowded := (count > 4) & (last.get() - first.get() < (count * depth).real())):
-            self._add_up(first.get().whole(), last.get().whole())
-        with code.when(~crowded), code.count(1, count + 1) as k:
-            place = Local(self._leaf(self._changed[k]))
-            running = Local(tree[place.get()])
-            with code.count(0, depth):
-                parent = place.get() >> 1
-                running.set(running.get() + tree[4 * parent + 1 - place.get()])  # that is its sibling
-                tree[parent] = running.get()
-                place.set(parent)
+            self._tree.change(self._leaf(j), self._leaf_value(j))
+        self._tree.shed_rounding()
         self._changed[0] = code.integer(0)
         self._age.add(1)
         sound = (abs(self.total() + check) < math.inf) & (self._lowest.get() >= 0)
         with code.when(~sound | (self._age.get() > max(LEAST_RENEWAL, self.count))):
             self.stale.set(1)
 
-    def choose(self, share: Real) -> Int:
-        """The channel at which the running sum of the rates passes this share of their total. Its rate is above 0."""
-        place, level = Local(self._code.integer(1)), Local(share * self.total())
-        with self._code.count(0, self._levels()):
-            left = self._tree[2 * place.get()]
-            onward = (level.get() >= left) & (self._tree[2 * place.get() + 1] > 0)
-            level.set(level.get() - (left.bits() & (onward.bits() * -1)).as_real())  # LLVM would choose by a branch
-            place.set(2 * place.get() + onward.bits())
-        k = place.get() - self._leaves()
-        return self._lively[k + 1] if self._leaping else k
+    def choose(self, share: Real) -> tuple[Int, Mask]:
+        """The channel at which the running sum of the rates passes this share of their total, and whether it can fire.
+
+        It cannot if its rate is 0, and only rounding has led to it.
+        """
+        k = self._tree.choose(share)
+        return self._lively[k + 1] if self._leaping else k, self._tree.leaves[k] > 0
 
     def survives_thinning(self, j: Int, share: Real) -> Mask:
         """Whether an event that was proposed at the channel's bound happens now, given a uniform number."""
