@@ -203,3 +203,20 @@ def test_a_bad_rate_over_strata_is_named_in_the_authors_terms():
     with pytest.raises(pv.InputError, match=r"X\[1\] = ") as caught:
         sample(text, [5], "exact", 1)
     assert "sum 0" not in caught.value.hint
+
+
+def test_slow_rates_survive_the_rounding_of_a_far_faster_one():
+    """The fast rate is 1e17 times the others, which are lost in any sum with it. They fill three levels of sums."""
+    text = """
+    index place = 1..70
+    parameter rate[p in place] = p/70
+    state A[place] = 2, B[place] = 0, C[place] = 0
+    A[p] -> B[p]: rate[p]*A[p]
+    B -> C: 1e17 per capita
+    """
+    runs = 400
+    result = pv.simulate(pv.parse(text), times=[1], stochastic=True, runs=runs, seed=1, method="exact")
+    left = np.array([result[f"A[{p}]"].mean() for p in range(1, 71)])
+    staying = np.exp(-np.arange(1, 71) / 70)
+    assert np.abs((left - 2 * staying) / np.sqrt(2 * staying * (1 - staying) / runs)).max() < 4
+    assert not result["B"].any()
