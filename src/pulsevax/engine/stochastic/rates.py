@@ -9,7 +9,7 @@ from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.stochastic.follower import Follower
 from pulsevax.engine.stochastic.graph import FormulaGraph
 from pulsevax.engine.stochastic.process import Process
-from pulsevax.engine.stochastic.tree import SumTree
+from pulsevax.engine.stochastic.tree import sum_of_leaves
 from pulsevax.engine.stochastic.window import TimeWindow
 from pulsevax.engine.stochastic.workspace import Buffer, StochasticStatus, Strip, Workspace
 from pulsevax.model.expr import TIME, Expr, State
@@ -52,7 +52,7 @@ class Propensities:
         self.trusted = workspace.cell()
         self._lively = workspace.integers(count + 1, most=count)  # the live, after their number
         self._lowest, self._age = workspace.cell(), workspace.cell()
-        self._tree = SumTree(workspace, count)
+        self._tree = sum_of_leaves(workspace, count)
         self._changed, self._listed = (
             workspace.integers(count + 2),
             workspace.integers(count, most=1),
@@ -224,7 +224,7 @@ class Propensities:
         with code.count(1, self._changed[0] + 1) as k:
             self._listed[j := self._changed[k]] = code.integer(0)
             self._tree.change(self._leaf(j), self._leaf_value(j))
-        self._tree.shed_rounding()
+        self._tree.settle()
         self._changed[0] = code.integer(0)
         self._age.add(1)
         sound = (abs(self.total() + check) < math.inf) & (self._lowest.get() >= 0)

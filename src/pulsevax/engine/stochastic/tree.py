@@ -8,6 +8,7 @@ from pulsevax.engine.staged import Int, Local, Real
 from pulsevax.engine.stochastic.workspace import LANES, Buffer, Workspace
 
 BITS = LANES.bit_length() - 1  # of a leaf's number, that each level decides
+MOST_SHORT = 16  # leaves, up to which no tree is needed
 LEAST_LEFT = 1e-6  # of the greatest total since the sums were added up; below it their rounding could begin to matter
 
 
@@ -21,7 +22,7 @@ class SumTree:
 
     A node has LANES children, and holds for each the sum of those before it. So it is one line of the cache, one
     comparison of vectors finds the child, and 4,096 leaves need only four levels. Set the first so many `leaves` and
-    call `fill`. From then on, use `change`, which amends the sums by differences, and then `shed_rounding`.
+    call `fill`. From then on, use `change`, which amends the sums by differences, and then `settle`.
     """
 
     def __init__(self, workspace: Workspace, most: int) -> None:
@@ -76,7 +77,7 @@ class SumTree:
             node, after = self._firsts[level] + (child & -LANES), (child & (LANES - 1)) * LANES
             self._sums[node] = self._sums.vector(node, LANES) + self._after.vector(after, LANES) * gain
 
-    def shed_rounding(self) -> None:
+    def settle(self) -> None:
         """Add up afresh if most of the total has cancelled. So it is exactly 0 when every leaf is."""
         with self._code.when(self.total.get() < LEAST_LEFT * self._peak.get()):
             self._add_up()
@@ -92,3 +93,35 @@ class SumTree:
             place.set((eldest + code.external(Int, "llvm.ctpop.i64", [passed])).least(self._last_at(level)))
             left.set(left.get() - self._sums[first + place.get()])
         return place.get()
+
+
+class ShortSum:
+    """Does the work of a `SumTree` for a few leaves, which are quicker to add up afresh than to amend."""
+
+    def __init__(self, workspace: Workspace, most: int) -> None:
+        self._code, self._most = workspace.code, max(most, 1)
+        self.leaves, self.total = workspace.cells(self._most), workspace.cell()
+
+    def _running_sums(self) -> list[Real]:
+        return list(accumulate(self.leaves[k] for k in range(self._most)))
+
+    def fill(self, count: Int) -> None:
+        with self._code.count(count, self._most) as k:
+            self.leaves[k] = 0
+        self.settle()
+
+    def change(self, leaf: Int, value: Real) -> None:
+        self.leaves[leaf] = value
+
+    def settle(self) -> None:
+        self.total.set(self._running_sums()[-1])
+
+    def choose(self, share: Real) -> Int:
+        """Since a share is below 1, this never passes the last leaf that is above 0."""
+        level = share * self.total.get()
+        return sum(((level >= before).bits() for before in self._running_sums()[:-1]), self._code.integer(0))
+
+
+def sum_of_leaves(workspace: Workspace, most: int) -> SumTree | ShortSum:
+    """The quicker of the two for up to so many leaves."""
+    return ShortSum(workspace, most) if most <= MOST_SHORT else SumTree(workspace, most)
