@@ -59,8 +59,7 @@ class ShootingBranches(BranchMethod[ShootingPoint]):
         self._ordinary = [*SEEDS, *[own] * (0 <= own <= 1)]
 
     def _values(self, further: int) -> Floats:
-        """The values of the parameter that are always scanned, and so many more, up to MOST_VALUES."""
-        further = min(further, MOST_VALUES)
+        """The values of the parameter that are always scanned, and so many more."""
         shares = [*self._ordinary, *(np.arange(further) + 0.41) / further]
         return np.asarray(self.family.lo + self.family.span * np.clip(shares, 1e-4, 1 - 1e-4))
 
@@ -69,7 +68,7 @@ class ShootingBranches(BranchMethod[ShootingPoint]):
 
     def seeds(self, diagram: Diagram[ShootingPoint]) -> Iterator[ShootingPoint]:
         """The runs start without infection, from the initial state, after a large outbreak, and around each cycle."""
-        values = self._values(SCAN_COST // self.family.step_cost)
+        values = self._values(min(MOST_VALUES, SCAN_COST // self.family.step_cost))
         places = values[: len(SEEDS)]
         starts = np.array([initial_state(self.family.system, self.family.values(value)) for value in places.tolist()])
         yield from self._scan(diagram, places, np.where(self._infected, 0, starts))
@@ -80,20 +79,25 @@ class ShootingBranches(BranchMethod[ShootingPoint]):
         yield from self._scan(diagram, values, None)
         yield from self._scan(diagram, *self._around_cycles(diagram, values, MOST_STARTS if self._small else 1))
         if self.family.has_imitation:
-            yield from self._scan_imitation(diagram)
+            yield from self._scan_imitation(diagram, values)
         for value in places.tolist():
             if all(a.spectrum.unstable and not self._is_endemic(a) for a, _ in diagram.steps_across(value)):
                 diagram.notes.append(f"no equilibrium or cycle was found at {self.family.name} = {value:.4g}")
                 self.sufficed = False
 
-    def _scan_imitation(self, diagram: Diagram[ShootingPoint]) -> Iterator[ShootingPoint]:
-        """Yield the cycles that a wider scan finds, by runs of the imitation alone. True runs confirm each."""
+    def _scan_imitation(self, diagram: Diagram[ShootingPoint], scanned: Floats) -> Iterator[ShootingPoint]:
+        """Yield the cycles that a wider scan finds, by runs of the imitation alone. True runs confirm each.
+
+        It fills the gaps between the values that were `scanned`, and tries more starts at the model's own.
+        """
         before, value = self.family.work, self.family.lo + SEEDS[1] * self.family.span
         end = self.family.run(np.array([value]), None, [FIRST_RUN], SCAN_RTOL, imitated=True)[0, 0]
-        further = int(IMITATION_WORK // (self.family.work - before + 1))
+        further = min(MOST_VALUES, int(IMITATION_WORK // (self.family.work - before + 1)))
         if further and self.family.is_faithful(value, end, LIKENESS_RTOL):
-            values = self._values(further)
-            yield from self._scan(diagram, values[len(self._ordinary) :], None, imitated=True)
+            own, grid = np.split(self._values(further)[len(SEEDS) :], [-further])
+            grid = grid[np.abs(grid[:, None] - scanned).min(axis=1) > self.family.span / further / 2]
+            yield from self._scan(diagram, grid, None, imitated=True)
+            values = np.append(own, grid)
             yield from self._scan(diagram, *self._around_cycles(diagram, values, IMITATED_STARTS), imitated=True)
 
     def _is_endemic(self, point: ShootingPoint) -> bool:
