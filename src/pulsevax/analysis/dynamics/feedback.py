@@ -19,7 +19,7 @@ from pulsevax.numerics.graphs import reachable
 
 Feedback = Literal["direct", "through the hosts"]
 LEVELS = 200  # of infection, spread geometrically from a trace to the whole population
-TRACE = 1e-9  # of the population, or of one host if that is less
+FAINTEST_SHARE = 1e-9  # of the population, or of one host if that is less
 EMPTY_CLASS = 0.1  # of the largest state: the size given to a class that starts empty, so that its terms show
 DEPLETED = 0.01  # the hosts are also tried at this share, where incidence hides no other term
 TIMES = 0.137, 1e4 + 0.618  # early and late, and at unlike phases of any round period
@@ -72,7 +72,7 @@ class _Rates:
 
     def rise_with_infection(self, share: float, t: float) -> bool:
         """Return whether, with the hosts held at this share of their size, a gain per infected ever rises."""
-        levels = np.geomspace(TRACE * min(1, self._population), self._most, LEVELS)
+        levels = np.geomspace(FAINTEST_SHARE * min(1, self._population), self._most, LEVELS)
         found = self._at({name: share * x for name, x in self._hosts.items()}, levels, t)
         return any(_rises(rows / levels) for name, rows in found if name not in self._hosts)
 
@@ -93,7 +93,9 @@ class _Rates:
             favourable |= {host} if helps else set()
             diluted |= hinders
         # Without the hosts, what the infected give back to them is not hidden by what they take.
-        refilled = self._rising(self._at({name: TRACE * x for name, x in self._hosts.items()}, some * [1, 2], t))
+        refilled = self._rising(
+            self._at({name: FAINTEST_SHARE * x for name, x in self._hosts.items()}, some * [1, 2], t)
+        )
         returns = not favourable.isdisjoint(reachable(refilled, feeds.__getitem__))
         return (returns or diluted) and len(self._system.places(favourable)) > 1
 

@@ -31,7 +31,7 @@ from pulsevax.errors import PulsevaxError
 from pulsevax.model.system import restarted
 from pulsevax.numerics.arrays import Floats
 
-TRACE = 1e-7  # of the population: the infection with which the direction is read
+PROBING_SHARE = 1e-7  # of the population: the infection with which the direction is read
 MOST_STEPS = 60_000  # of one trial
 GONE = 1e-10  # of its peak: an outbreak that has fallen so far is over
 MOST_STORED = 4e6  # numbers in the rows of one trial, which limits the steps of a large model
@@ -175,7 +175,7 @@ class EndemicSearch:
             leaders |= {
                 name for name in chains if name in system.upstream(leaders) and system.upstream([name]) & leaders
             }
-            return invaded(family, disease_free, leaders, TRACE, ROUGH_MESH_TOLERANCE)
+            return invaded(family, disease_free, leaders, PROBING_SHARE, ROUGH_MESH_TOLERANCE)
         return None
 
     def follow(self, start: ContinuationPoint) -> tuple[Endemic | None, str]:
