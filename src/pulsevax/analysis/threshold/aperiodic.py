@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -52,10 +53,15 @@ class AperiodicState(ReachedState):
 
     cause: str  # why, as a clause for a warning
     origin: float  # the time that the hosts have been run for already; 0 if runs must begin with their transient
-    horizon: float  # the length of the runs from there
+    find_horizon: Callable[[], float]  # which may take a long run itself, and so waits until it is needed
     dying: bool
     by_phases: bool = False  # whether the hosts repeat with the pulses, and only the infected feel a season
     phases: PointSet | None = None  # the point to average over phases, where the hosts need runs of their own for that
+
+    @cached_property
+    def horizon(self) -> float:
+        """The length of the runs from the origin."""
+        return self.find_horizon()
 
     @property
     def vanished(self) -> set[str]:
@@ -104,7 +110,7 @@ def state_by_phases(problem: ThresholdProblem, by_runs: bool, trend: Trend | Non
         state.growth_rate,
         _why_aperiodic(problem),
         origin,
-        horizon,
+        lambda: horizon,
         False,
         True,
     )
@@ -119,8 +125,15 @@ def _reached_by_phases(problem: ThresholdProblem, point: PointSet, trend: Trend 
     if np.abs(reached.states).max() < NEGLIGIBLE * np.abs(point.states).max():
         return None
     # One long run remains for what the phases leave in doubt, and for the growth of the hosts.
-    cause = _why_aperiodic(problem)
-    state = _burn_in(problem, trend, cause) if can_restart(point.hosts) else aperiodic_state(problem, trend)
+    cause, restarts = _why_aperiodic(problem), can_restart(point.hosts)
+    if not (trend or restarts or problem.linear.system.stratified):
+
+        def find_horizon() -> float:
+            return _from_the_start(problem, None, cause).horizon
+
+        hosts, rtol = problem.linear.hosts, problem.effort.rtol
+        return AperiodicState(hosts, problem.values, rtol, None, 0.0, cause, 0.0, find_horizon, False, phases=reached)
+    state = _burn_in(problem, trend, cause) if restarts else aperiodic_state(problem, trend)
     return state if state.dying else replace(state, phases=reached)
 
 
@@ -158,7 +171,8 @@ def _burn_in(problem: ThresholdProblem, trend: Trend | None, cause: str) -> Aper
         with bounded_hosts():
             require_success(job)
         origin, values, dying = job.t, starting_at(hosts, values, job.state), not job.state.any()
-    state = AperiodicState(hosts, {**values, ORIGIN: origin}, ESTIMATE_RTOL, trend, 0.0, cause, origin, horizon, dying)
+    values = {**values, ORIGIN: origin}
+    state = AperiodicState(hosts, values, ESTIMATE_RTOL, trend, 0.0, cause, origin, lambda: horizon, dying)
     if trend:
         rows = run(
             from_origin(following(hosts, trend)),
@@ -195,7 +209,7 @@ def _from_the_start(problem: ThresholdProblem, trend: Trend | None, cause: str) 
         return np.abs(trial.rows[:, 1:][:, watched]), trial.steps
 
     horizon, dying = _longest_affordable(problem, follow, trend)
-    state = AperiodicState(hosts, values, rtol, trend, 0.0, cause, 0.0, horizon, dying)
+    state = AperiodicState(hosts, values, rtol, trend, 0.0, cause, 0.0, lambda: horizon, dying)
     rows = follow(horizon)[0]
     if trend:
         return _with_growth(state, rows, horizon)
