@@ -118,9 +118,9 @@ class Job:
                 return (self._inputs if own is program else self._inputs_of(own))[part].copy()
 
             until, rtol = self._control[Control.UNTIL], self._control[Control.RTOL]
-            return part, Job(
-                program, inputs_of, until, rtol, self._times[:-1], max_steps=self._max_steps
-            ).finish_alone()
+            job = Job(program, inputs_of, until, rtol, self._times[:-1], max_steps=self._max_steps)
+            job._control[Control.ENDS_ON_ROWS] = self._control[Control.ENDS_ON_ROWS]
+            return part, job.finish_alone()
 
         with closing(in_threads(finished, [slice(k, None, threads) for k in range(threads)], threads)) as parts:
             for part, job in parts:

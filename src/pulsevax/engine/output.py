@@ -17,7 +17,7 @@ class OutputWriter:
         self._columns = range(columns)
         self._row = lanes.cell("row")
         self._sampled = lanes.cell()
-        self.next = lanes.cell()
+        self.next = lanes.cell("next row")
 
     def reset(self) -> None:
         lanes = self._lanes

@@ -190,6 +190,10 @@ class Batch(Job):
     the rising `times`. Those times and `until` are multiples of `time_unit`, which may differ from run to run.
     `few_rows` lets steps end on the times, which frees the choice of method. A run that needs more than `max_steps`
     is given up. Whatever `values` lacks is taken from those that are `fixed`.
+
+    A lone run in one lane that `records` keeps to the explicit method, and gives its `step_ends`. Runs that `replay`
+    end a step on each of the times, so with a loose tolerance they all take the steps that they are given. That needs a
+    system that reads its history, or else `few_rows` and rates that are smooth in the states.
     """
 
     def __init__(
@@ -208,10 +212,20 @@ class Batch(Job):
         few_rows: bool = False,
         max_steps: float | None = None,
         fixed: FixedValues | None = None,
+        records: bool = False,
+        replay: bool = False,
     ) -> None:
         program = _program(system, width, len(system.labels) if columns is None else columns, observables, few_rows)
         inputs_of = methodcaller("inputs", {TIME_UNIT: time_unit, **values}, count, fixed)
-        super().__init__(program, inputs_of, until, rtol, times, max_steps=max_steps)
+        super().__init__(program, inputs_of, until, rtol, times, records, max_steps)
+        self._control[Control.ENDS_ON_ROWS] = replay
+        if records:
+            self._control[Control.WORTH_SWITCHING] = np.inf
+
+    @property
+    def step_ends(self) -> Floats:
+        """For a run that `records`: the rising times at which its steps ended, with the output times among them."""
+        return np.unique(self.output[: int(self.cells("row")[0]), 0])
 
     @property
     def status(self) -> Floats:

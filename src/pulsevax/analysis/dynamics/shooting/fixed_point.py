@@ -1,6 +1,7 @@
 """A cycle as a fixed point of the period map: Newton's method, and the multipliers."""
 
 import math
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,8 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from pulsevax.analysis.dynamics.shooting.blocks import independent_blocks
+from pulsevax.analysis.dynamics.shooting.coarse import RecordedSteps, Steps
 from pulsevax.analysis.dynamics.shooting.coordinates import LOG_SCALE, Coordinates
 from pulsevax.analysis.dynamics.shooting.correction import CorrectedRuns
+from pulsevax.analysis.dynamics.shooting.forgetting import with_erased_fixed
 from pulsevax.analysis.dynamics.shooting.invasion import Invaders, invading_groups
 from pulsevax.analysis.dynamics.shooting.linearisation import (
     DenseLinearisation,
@@ -24,6 +27,7 @@ FEW_UNKNOWNS = 12  # up to here a batch of runs costs little more than one, so N
 MOST_DENSE = 32  # unknowns; with more, a Krylov subspace takes fewer runs than the whole derivative
 TRUSTED_STEP = 0.5  # the longest step that Newton's method takes, in the unknowns
 MOST_ITERATIONS, MOST_REUSED = 10, 20  # with fresh derivatives; and with one that is reused, before it is renewed
+CORRECTED_FROM = 10  # tolerances: with a shorter step, the error of replayed runs may matter, so a true run is made
 MARGIN = 1e-6  # a multiplier that is this near the unit circle may be on either side
 UNSURE = 0.02  # a rough multiplier that is this near the circle is found again precisely
 INVASION_RTOL = 1e-5  # of the runs that show whether an absent infection would grow, unless that is a close thing
@@ -49,6 +53,12 @@ FINEST_WITH_MEMORY = replace(SHARP, rtol=3e-12, tolerance=3e-9)  # sums over the
 # Where runs are costly, a derivative has runs of its own, which are fewer and only as accurate as it needs.
 THRIFTY_ROUGH = replace(ROUGH, rtol=1e-7, step=1e-5)
 THRIFTY_SHARP = Accuracy(3e-11, 1e-7, 1e-5, (1, -1), (1 / 2, -1 / 2), 1e-6)
+# Runs that replay the steps of one run have no noise, so their differences can be shorter. That makes them about
+# as accurate as those above, in far fewer steps. The tolerance is that of the run that is recorded.
+REPLAYED = {
+    THRIFTY_ROUGH: replace(ROUGH, rtol=1e-5, step=1e-7),
+    THRIFTY_SHARP: replace(THRIFTY_SHARP, rtol=1e-8, step=1e-6),
+}
 
 
 class CycleEquations:
@@ -69,6 +79,7 @@ class CycleEquations:
         self.is_cheap = self.size <= FEW_UNKNOWNS and not self.map.remembers
         self.rough, self.sharp = (ROUGH, SHARP) if self.is_cheap else (THRIFTY_ROUGH, THRIFTY_SHARP)
         self.corrected, self.estimated = CorrectedRuns(self._run), estimated and self.map.has_imitation
+        self._recorded = RecordedSteps(self._record) if self.map.can_replay and self.segments == 1 else None
 
     def twin(self, estimated: bool) -> "CycleEquations":
         """Return the same equations, `estimated` or true. The two share what they know of true runs."""
@@ -95,26 +106,52 @@ class CycleEquations:
         rows[:, :-1], rows[:, -1] = point[:-1].reshape(self.segments, self.size), point[-1]
         return rows
 
-    def ends(self, rows: Floats, rtol: float) -> Floats:
-        """Return two arrays: for each row, the unknowns once its run has healed, and at the end of its segment."""
+    def steps_near(self, point: Floats, accuracy: Accuracy) -> Steps | None:
+        """Return steps that runs from about this point can replay for a derivative of this accuracy, if any can."""
+        return self._recorded.near(point, REPLAYED[accuracy].rtol) if self._recorded and accuracy in REPLAYED else None
+
+    def _record(self, row: Floats, rtol: float) -> Floats | None:
+        parameters = self.map.lo + self.map.span * row[-1:]
+        start = self.coordinates.decode(row[None, :-1], parameters)
+        return self.map.step_ends(parameters, start, np.unique(self._times()), rtol)
+
+    def ends(self, rows: Floats, rtol: float, steps: Steps | None = None) -> Floats:
+        """Return two arrays: for each row, the unknowns once its run has healed, and at the end of its segment.
+
+        With `steps`, the runs take those, whatever the tolerance.
+        """
         # The one cycle that `orbit` reports is solved by true runs alone, since they also give its error.
         corrects = self.map.has_imitation and (self.map.name or rtol >= ROUGH.rtol)
         if self.estimated:
             ends = self.corrected.estimate(rows, rtol)
         else:
-            ends = self.corrected(rows, rtol) if corrects else self._run(rows, rtol, False)
+            ends = self.corrected(rows, rtol) if corrects else self._run(rows, rtol, False, steps)
         if not np.isfinite(ends).all():
             raise np.linalg.LinAlgError("a run failed")
         return ends
 
-    def _run(self, rows: Floats, rtol: float, imitated: bool) -> Floats:
+    def _run(self, rows: Floats, rtol: float, imitated: bool, steps: Steps | None = None) -> Floats:
         parameters = self.map.lo + self.map.span * rows[:, -1]
         starts = self.coordinates.decode(rows[:, :-1], parameters)
-        ends = self.map.ends(parameters, starts, self.multiple // self.segments, rtol, imitated)
-        return self.coordinates.encode(np.array(ends))
+        times, places = np.unique(self._times(), return_inverse=True)
+        if steps:
+            paths = self.map.replayed(parameters, starts, times, steps.ends, steps.rtol)
+        else:
+            paths = self.map.run(parameters, starts, times, rtol, imitated)
+        read = paths.transpose(1, 0, 2)[places]
+        ends = self.coordinates.encode(read if self.map.healing else np.array([starts, read[0]]))
+        return with_erased_fixed(self.coordinates, rows, ends) if len(ends) > 2 else ends
 
-    def residual(self, point: Floats, rtol: float) -> Floats:
-        return _mismatch(self.ends(self.rows(point), rtol))
+    def _times(self) -> list[float]:
+        """When a run is read: once it has healed, if it must; a segment later; and where `with_erased_fixed` asks."""
+        length, healing = self.multiple // self.segments, self.map.healing
+        if not healing:
+            return [length]
+        erases = self.map.name and not self.is_dense  # a whole derivative shows for itself what healing erases
+        return [healing, healing + length, *([length * math.ceil(healing / length)] if erases else [])]
+
+    def residual(self, point: Floats, rtol: float, steps: Steps | None = None) -> Floats:
+        return _mismatch(self.ends(self.rows(point), rtol, steps))
 
 
 def _mismatch(ends: Floats) -> Floats:
@@ -142,6 +179,8 @@ class Derivatives:
         varies: bool = False,
         earlier: Linearisation | None = None,
     ) -> None:
+        self._steps = None if rtol else equations.steps_near(point, accuracy)
+        accuracy = REPLAYED[accuracy] if self._steps else accuracy
         self._equations, self._accuracy, self._rtol = equations, accuracy, rtol or accuracy.rtol
         self._rows, size, heals = equations.rows(point), equations.size, bool(equations.map.healing)
         self._centre: Floats | None = None
@@ -169,7 +208,8 @@ class Derivatives:
         steps = accuracy.step / np.abs(directions).max(axis=1, keepdims=True, initial=0)
         moves = np.multiply.outer(accuracy.offsets, steps * directions).reshape(-1, 1, width)
         rows = self._rows + (np.concatenate([moves, np.zeros((1, 1, width))]) if self._centre is None else moves)
-        ends = self._equations.ends(rows.reshape(-1, width), self._rtol).reshape(2, len(rows), segments, width - 1)
+        ends = self._equations.ends(rows.reshape(-1, width), self._rtol, self._steps)
+        ends = ends.reshape(2, len(rows), segments, width - 1)
         if self._centre is None:
             self._centre, ends = ends[:, -1:], ends[:, :-1]
             self.residual = _mismatch(self._centre[:, 0])
@@ -338,11 +378,14 @@ def fixed_point(
     normal: Floats | None = None,
     near: FixedPoint | None = None,
     patience: int = 1,
+    strays: Callable[[Floats], bool] = lambda point: False,
 ) -> FixedPoint | None:
     """Return the cycle on the plane through `guess` with this `normal`, or else at the guess's parameter; or None.
 
     With more than a few unknowns, one derivative serves many steps, which Anderson's method accelerates. It is that of
     the cycle `near`, if one is given. `patience` multiplies the iterations, and above 1 lets steps grow on the way.
+    The search is given up at a point that `strays`. Where runs can replay steps, it iterates with those, and a true run
+    corrects them before a solution is accepted.
     """
     normal = _along_parameter(guess) if normal is None else normal
     fresh = equations.is_cheap
@@ -352,20 +395,28 @@ def fixed_point(
     point, shortest, renewals = guess, math.inf, 0
     history: list[tuple[Floats, Floats]] = []
     try:
-        while np.isfinite(point).all():
-            gap = float(normal @ (point - guess))
+        while np.isfinite(point).all() and not strays(point):
+            gap, steps = float(normal @ (point - guess)), equations.steps_near(point, equations.rough)
             if derivatives is None:
                 if (renewals := renewals + 1) > patience * (MOST_ITERATIONS if fresh else 2):
                     return None
                 rtol, history = accuracy.rtol * fresh, []
                 derivatives = Derivatives(equations, point, equations.rough, rtol, varies=True, earlier=linear)
                 linear = derivatives.linear
-                residual = derivatives.residual if rtol else equations.residual(point, accuracy.rtol)
-                step = linear.resolve(residual, derivatives.slope, normal, gap)
+                residual = derivatives.residual if rtol or steps else equations.residual(point, accuracy.rtol)
+                solve = linear.resolve
             else:
-                step = derivatives.linear.solve(
-                    equations.residual(point, accuracy.rtol), derivatives.slope, normal, gap
-                )
+                residual, solve = equations.residual(point, accuracy.rtol, steps), derivatives.linear.solve
+            step = solve(residual + steps.defect if steps else residual, derivatives.slope, normal, gap)
+            if (
+                steps
+                and np.abs(step).max() < CORRECTED_FROM * tolerance
+                and not steps.is_corrected(point, accuracy.rtol)
+            ):
+                true = equations.residual(point, accuracy.rtol)
+                steps.defect, steps.anchor, steps.anchor_rtol = true - residual, point, accuracy.rtol
+                shift = derivatives.linear.solve(true, derivatives.slope, normal, gap) - step
+                step, history, shortest = step + shift, [(x, earlier + shift) for x, earlier in history], math.inf
             size = float(np.abs(step).max())
             if size < tolerance:
                 return FixedPoint(equations, point - step, derivatives if fresh else None, linear)

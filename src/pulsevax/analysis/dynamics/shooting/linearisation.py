@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -15,9 +16,7 @@ from pulsevax.numerics.arrays import Floats, Ints
 Derivative = Callable[[Floats], tuple[Floats, Floats]]
 Modes = tuple[Complexes, NDArray[Any]]  # multipliers, the largest first, and the direction of each as a row
 MOST_DIRECTIONS = 120  # that are run for one Krylov subspace
-INHERITED = (
-    40  # directions that it takes over from an earlier one; with more, its eigenvalues would cost more than a run
-)
+INHERITED = 64  # directions that it takes over from an earlier one; more make its eigenvalues cost more than a run
 NEGLIGIBLE = 1e-9  # relative; a smaller part of a direction is rounding
 FORGOTTEN = 1e-3  # a direction that healing shrinks to this is one of the fast ones, which the others determine
 SOLVE_TOLERANCE = 1e-2  # of a step or a tangent; the iteration corrects the rest
@@ -65,6 +64,10 @@ class Linearisation(ABC):
 
 def _invertible(healing: Floats) -> Floats:
     """What healing does, as one matrix or several, with the directions that it forgets left as they are."""
+    if healing.ndim == 2:
+        with suppress(np.linalg.LinAlgError):  # this factor exists if nothing is forgotten, and is far quicker to find
+            np.linalg.cholesky(healing.T @ healing - FORGOTTEN**2 * np.eye(len(healing)))
+            return healing
     left, lengths, right = np.linalg.svd(healing)
     return np.asarray(left * np.where(lengths < FORGOTTEN, 1, lengths)[..., None, :] @ right)
 
@@ -148,9 +151,19 @@ class KrylovLinearisation(Linearisation):
         return DenseLinearisation(healed.T[None] if self._heals else None, later.T[None])
 
     def essentials(self) -> tuple[Floats, Floats, Floats]:
-        """The directions in which the map differs most from one that forgets everything, and their two derivatives."""
-        effects = np.hstack([self._later, self._healed - self._basis])
-        kept = np.linalg.eigh(effects @ effects.T)[1].T[-INHERITED:]
+        """The directions that a successor inherits, and their two derivatives.
+
+        First come those that were run afresh, since they hold the modes that last. The rest are those in which the map
+        differs most from one that forgets everything.
+        """
+        if len(self._basis) <= INHERITED:
+            return self._basis, self._healed, self._later
+        effects, fresh = np.hstack([self._later, self._healed - self._basis]), self._fresh @ self._basis.T
+        weights, own = effects @ effects.T, fresh.T @ fresh
+        others = np.eye(len(own)) - own
+        kept = np.linalg.eigh(others @ weights @ others + own @ weights @ own + np.trace(weights) * own)[1].T[
+            -INHERITED:
+        ]
         return kept @ self._basis, kept @ self._healed, kept @ self._later
 
     def _stale(self, directions: NDArray[Any]) -> NDArray[Any]:
@@ -186,6 +199,13 @@ class KrylovLinearisation(Linearisation):
         heals = self._heals and len(self._basis)
         return _invertible(self._basis @ self._healed.T) if heals else np.eye(len(self._basis))
 
+    def _unhealed(self, image: Floats | None) -> Floats | None:
+        """The change in a start that healing turns into this one, as far as the subspace shows."""
+        if image is None or not self._heals:
+            return image
+        inside = self._basis @ image
+        return np.asarray(image + (np.linalg.solve(self._healing(), inside) - inside) @ self._basis)
+
     def resolve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
         while True:
             change = self.solve(residual, slope, normal, gap)
@@ -208,7 +228,7 @@ class KrylovLinearisation(Linearisation):
         for _ in range(
             0 if self._probed or not probe else PROBES if len(self._basis) > len(self._fresh) else 2 * PROBES
         ):
-            direction = None if direction is None else self._refresh(direction)
+            direction = None if direction is None else self._unhealed(self._refresh(direction))
         skips_crowds, self._probed = self._probed, True
         while True:
             matrix = self._basis @ self._later.T
@@ -217,7 +237,7 @@ class KrylovLinearisation(Linearisation):
             count = leading or max(1, int((np.abs(values) > WATCHED).sum()))
             count += count < len(values) and values[count - 1].imag > 0
             watched = np.arange(len(values)) < count
-            if not leading and _crowded(values[watched]).any():  # a crowd must not hide the leading mode of epidemics
+            if not leading:  # other modes must not hide the leading one of epidemics, whose estimate may be stale
                 watched |= values.real <= min(values.real.min(), -WATCHED_FLIP)
             values, weights, wanted = values[watched], weights[watched], wanted[watched]
             misses = weights @ self._later - values[:, None] * (weights @ self._healed)

@@ -15,6 +15,7 @@ from pulsevax.analysis.periodic.formulation import self_reproducing
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import SAME_PHASE, Schedule
 from pulsevax.engine.fixed_values import FixedValues
+from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.run import Batch, batch_width
 from pulsevax.model.algebra import add, apply, div, mul, sub
 from pulsevax.model.arrays import Stack
@@ -22,8 +23,9 @@ from pulsevax.model.definition import At, EndOfStay, Every, Role, Trigger
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import TIME, Expr, Kernel, Param, reads_past, walk
 from pulsevax.model.model import settings_of
+from pulsevax.model.narrow import features_of
 from pulsevax.model.sensitivity_equations import dependent_inputs
-from pulsevax.model.system import System, restarted, start_of
+from pulsevax.model.system import System, history_weight, past_of, start_of
 from pulsevax.numerics.arrays import Floats
 
 RESUMED = Param("whether the run starts in the long run")
@@ -31,6 +33,8 @@ ORIGIN = Param("the time at which the run starts")
 LAG_COST, KERNEL_COST = 2, 10  # the factors by which a lag, or a sum over the past, slows a step
 FAITHFUL = 30  # tolerances, by which an imitation may differ after two periods: a few times a true run's own error
 MOST_STEPS_IN_PERIOD = 50_000  # a run from a wild guess is given up after so many
+MOST_RECORDED, MOST_RECORDED_NUMBERS = 20_000, 2e7  # steps of a run that is to be replayed, and those times its states
+REPLAY_SLACK = 1e3  # times the tolerance of the recorded run: a replayed step is shortened only if it errs by more
 
 
 def _resumable(trigger: Trigger) -> Trigger:
@@ -78,6 +82,9 @@ class PeriodMap:
         The steps that all runs have taken so far, each times `step_cost`.
     has_imitation
         Whether its kernels and stays can be imitated by ordinary differential equations, which run far faster.
+    can_replay
+        Whether runs are to repeat the steps of another. That pays along a branch of a system that runs in one lane.
+        Sums over the past adapt in more ways than by their steps, so it would not rid them of noise.
     step_cost
         The cost of a step, where that of one state of an ordinary differential equation is 1.
     """
@@ -103,10 +110,13 @@ class PeriodMap:
         hidden = self.system.with_role(*(role for role in Role if role is not Role.DECLARED))
         unread: dict[Expr, float] = {start_of(self.system.labels[i]): 0.0 for i in self.system.places(hidden)}
         self._fixed = FixedValues({**unread, **reduced.values})
-        self._starts = list(map(start_of, self.system.labels))
+        self._starts, self._pasts = (list(map(leaf, self.system.labels)) for leaf in (start_of, past_of))
+        self._no_history = dict.fromkeys(map(history_weight, self.system.labels), 0.0)
         self._resumable = _resumable_system(self.system, self._shifted)
         self._imitation = _imitation_of(self._resumable) if averages else None  # a plain lag is as quick as stages
         self.has_imitation, self._pace = self._imitation is not None, FULL_PACE
+        ends_on_rows = not (self.remembers or features_of(self.system).in_states)
+        self.can_replay = bool(name) and self.system.stratified and not averages and ends_on_rows
         # Sums over the past gain nothing from lanes. Plain lags do, but not in the lone runs that one orbit takes.
         self._in_lanes = not (self.system.stratified or averages or (self.remembers and not name))
 
@@ -144,25 +154,42 @@ class PeriodMap:
         without memory, if there is one, and it is for the caller to ask whether that `is_faithful`.
         """
         imitation = self._imitation if imitated else None
+        if not (finished := self._batch(parameters, starts, times, rtol, imitation)):
+            return np.full((len(parameters), len(times), len(self.system.labels)), np.nan)
+        batch, values = finished
+        return imitation.states(batch.paths, values) if imitation else batch.paths
+
+    def _batch(
+        self,
+        parameters: Floats,
+        starts: Floats | None,
+        times: Sequence[float] | Floats,
+        rtol: float,
+        imitation: Memoryless | None = None,
+        records: bool = False,
+        replay: bool = False,
+    ) -> tuple[Batch, dict[Expr, Any]] | None:
+        """The finished runs and the values that they were given, or None if the schedule has no period."""
         system, listed = self.system, parameters.tolist()
         same = len(set(listed)) == 1
         values, distinct = self._changes(listed[0] if same else parameters), listed[:1] if same else listed
         periods = np.array([self.period(value) for value in distinct])
         if not np.isfinite(periods).all():
-            return np.full((len(listed), len(times), len(system.labels)), np.nan)
+            return None
         values[RESUMED], values[ORIGIN] = float(starts is not None), 0.0
         if starts is not None:
             columns = starts[0].tolist() if len(starts) == 1 else starts.T
             if self.remembers:
-                values = restarted(values, dict(zip(system.labels, columns, strict=True)))
-            else:
-                values.update(zip(self._starts, columns, strict=True))
+                values.update(self._no_history)
+                values.update(zip(self._pasts, columns, strict=True))
+            values.update(zip(self._starts, columns, strict=True))
             if self._shifted:
                 origins = periods * [self.settling(value) for value in distinct]
                 values[ORIGIN] = float(origins[0]) if same else origins
         if imitation:
             values |= imitation.inputs({**self.reduced.values, **values}, self._pace)
             system = imitation.system
+        most_recorded = min(MOST_RECORDED, MOST_RECORDED_NUMBERS // len(system.labels))
         batch = Batch(
             system if imitation else self._resumable,
             values,
@@ -174,10 +201,12 @@ class PeriodMap:
             time_unit=float(periods[0]) if same else periods,
             few_rows=True,
             fixed=self._fixed,
-            max_steps=MOST_STEPS_IN_PERIOD * math.ceil(times[-1]) + len(times),
+            max_steps=most_recorded if records else MOST_STEPS_IN_PERIOD * math.ceil(times[-1]) + len(times),
+            records=records,
+            replay=replay,
         ).finish()
         self.work += float(batch.steps.sum()) * (len(system.labels) if imitation else self.step_cost)
-        return imitation.states(batch.paths, values) if imitation else batch.paths
+        return batch, values
 
     def is_faithful(self, parameter: float, start: Floats | None, rtol: float) -> bool:
         """Return whether there is an imitation, and it follows a true run from this start about as well as one can."""
@@ -219,3 +248,17 @@ class PeriodMap:
             return starts, self.run(parameters, starts, [multiple], rtol, imitated)[:, 0]
         paths = self.run(parameters, starts, [self.healing, self.healing + multiple], rtol, imitated)
         return paths[:, 0], paths[:, 1]
+
+    def step_ends(self, parameter: Floats, start: Floats, times: Floats, rtol: float) -> Floats | None:
+        """Return the times at which the steps end in one `run`, with its `times`; or None if it fails or is long."""
+        finished = self._batch(parameter, start, times, rtol, records=True)
+        if not finished or not finished[0].done[0]:
+            return None
+        ends = finished[0].step_ends / self.period(float(parameter[0]))
+        return np.union1d(ends[(ends > 0) & (np.abs(ends[:, None] / times - 1).min(axis=1) > SAME_TIME)], times)
+
+    def replayed(self, parameters: Floats, starts: Floats, times: Floats, step_ends: Floats, rtol: float) -> Floats:
+        """As `run`, by runs that take the steps that `step_ends` gave for these times and this tolerance."""
+        if not (finished := self._batch(parameters, starts, step_ends, REPLAY_SLACK * rtol, replay=True)):
+            return np.full((len(parameters), len(times), len(self.system.labels)), np.nan)
+        return finished[0].paths[:, np.searchsorted(step_ends, times)]

@@ -47,6 +47,11 @@ IN_LINE = 0.98  # the least cosine between the tangent and the chord from such a
 # if its own is still ASIDE from it: by far more than the error of the estimate.
 FAR, ASIDE = 1e-2, 1e-4
 MOST_MOVE = 1e-6  # in the unknowns: the imitation gives the change in a profile over so short a distance
+# Distance is a mean over the unknowns, so among many, two branches that differ in a few lie close together. A solution
+# must then be within this share of a step from its guess, which any turn that is not too sharp allows.
+CROWDED_REACH = 0.3
+TOWARDS_PARENT = 0.1  # of the gap between the halves of a doubled cycle; its parent lies about half of that away
+STRAYED = 5  # times the distance allowed: an iterate that is further from its guess is lost, and its runs can be slow
 RUNAWAY = 1e9  # times the largest initial state: a branch that grows past this is heading for infinity
 
 
@@ -145,15 +150,17 @@ class ShootingPoint(BranchPoint):
         cycle, weights = self.cycle, self.weights
         guess, normal = self._predicted(distance), self.tangent * weights**2
         estimated = stepping and distance > CORNER and cycle.equations.is_well_imitated(cycle.point)
+        # A solution that is further from the guess than the step is long belongs to another part of the diagram.
+        reach = max(distance * (CROWDED_REACH if stepping and not cycle.equations.is_dense else 1), FIRST_STEP)
         found = fixed_point(
             cycle.equations.twin(estimated),
             guess,
             ROUGH if stepping else cycle.equations.sharp,
             normal,
             None if self.at_fork else cycle,
+            strays=lambda point: bool(np.linalg.norm((point - guess) * weights) > STRAYED * reach),
         )
-        # A solution that is further from the guess than the step is long belongs to another part of the diagram.
-        if not found or np.linalg.norm((found.point - guess) * weights) > max(distance, FIRST_STEP):
+        if not found or np.linalg.norm((found.point - guess) * weights) > reach:
             return None
         try:
             if self.at_fork:  # so near another branch, the error of a rough derivative can turn the tangent onto it
@@ -165,9 +172,22 @@ class ShootingPoint(BranchPoint):
                 trail = (cycle.point, *self.trail)[:TRAIL]
                 point = replace(point, bend=(tangent - self.tangent) / distance, trail=trail)
             point = point.confirmed()
+            if stepping and distance > CORNER and self._has_fallen_to_parent(point, guess):
+                return None
             return point if point.spectrum and (not stepping or point.summary) else None
         except np.linalg.LinAlgError:
             return None
+
+    def _has_fallen_to_parent(self, there: "ShootingPoint", guess: Floats) -> bool:
+        """Whether a doubled cycle has lost its doubling in Newton's method, rather than on the way to the guess.
+
+        The cycle of half the period solves the same equations, and to land on it would end the branch falsely.
+        """
+        if self.multiple % 2 or self.cycle.equations.is_dense:
+            return False
+        was, now = self.departure(self.multiple), there.departure(self.multiple)
+        moved = np.linalg.norm(there.cycle.point - guess) * math.sqrt(self.multiple / 2)
+        return bool(was @ now < (was @ was) / 2 and moved > TOWARDS_PARENT * np.linalg.norm(was))
 
     def confirmed(self) -> "ShootingPoint":
         """Return the point as one of the true equations, if it is of estimated ones. A failure raises LinAlgError.
