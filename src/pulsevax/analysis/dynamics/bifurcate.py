@@ -192,7 +192,7 @@ class BranchTracer(Generic[AnyPoint]):
         `start` itself on a closed branch.
         """
         stops: list[AnyPoint | SpecialPoint[AnyPoint]] = []
-        here, very_unstable = start, 0
+        here, very_unstable, has_turned = start, 0, False
 
         def overshoots(a: AnyPoint, b: AnyPoint) -> bool:
             """A cycle must be seen to come near its parent, or its last bifurcations would be passed over."""
@@ -218,9 +218,11 @@ class BranchTracer(Generic[AnyPoint]):
                     self._queue.append((event, multiple))
                 if ended == "negative":
                     break
+                has_turned |= here.pace * there.pace < 0  # or else growing steps would pass for a return to the start
                 stops.append(here := there)
                 if (
                     count > FEWEST_IN_LOOP
+                    and has_turned
                     and _meets(start, there, distance)
                     and start.turn(there) > SAME_DIRECTION
                     and _alike(start, there)
