@@ -190,7 +190,7 @@ class Memoryless:
             if name in place:
                 states[..., i] = paths[..., place[name]]
             for duration, chain in self._held.get(name, ()):
-                for k, stage in enumerate(chain):
-                    share = np.reshape(inputs[self._input(duration, f"share {k}")], (-1, 1))
-                    states[..., i] += share * paths[..., place[stage.name]]
+                shares = np.array([inputs[self._input(duration, f"share {k}")] for k in range(STAGES)])
+                people = paths[..., [place[stage.name] for stage in chain]]
+                states[..., i] += (people @ shares.T.reshape(-1, STAGES, 1))[..., 0]
         return states

@@ -30,8 +30,8 @@ PIECE = 8
 SCAN_RTOL = 1e-6  # of runs that are only to reach some attractor, no matter which
 WORTH_SOLVING = 0.02  # a run that misses its own return by more is chaotic, or will be nearer when it is longer
 PATIENCE = 3  # a run's last states are a worse guess than a branch's tangent gives
-HEALING_TIMES = (0.15, 0.25, 0.35, 0.5, 1.0, 2.0)  # in periods; with a longer memory, collocation is the cheaper method
-LEAST_ORBIT_HEALING = 0.25  # for a lone orbit, whose few runs are not worth shortening
+HEALING_TIMES = (0.25, 0.35, 0.5, 1.0, 2.0)  # in periods; with a longer memory, collocation is the cheaper method
+LEAST_HEALING = 0.1  # in periods; branches take so many runs that a time as short as the memory is tried first
 HEALING_LAGS = 20  # the modes that a lag adds lose about an e-fold, or more, in each length of it
 HEALED = 3e-8  # relative; the most by which a cycle may then fail to repeat
 
@@ -187,9 +187,11 @@ def choose_healing(period_map: PeriodMap) -> bool:
     shortest = max(
         max([s.reach, *(HEALING_LAGS * lag for lag in s.lags)]) / (s.period or 1) for s in period_map.schedules
     )
-    shortest = shortest if period_map.name else max(shortest, LEAST_ORBIT_HEALING)
     if not (choices := [healing for healing in HEALING_TIMES if healing >= shortest]):
         return False
+    untested = min(2 * choices[0], choices[-1])
+    if period_map.name and shortest < HEALING_TIMES[0]:
+        choices.insert(0, max(shortest, LEAST_HEALING))
     for share in sorted(SEEDS, key=lambda share: abs(share - 0.5)) if period_map.name else [0.0]:
         value = period_map.lo + share * period_map.span
         for _, tail in tails(period_map, np.array([value]), None, FIRST_RUN, lambda _: True):
@@ -207,5 +209,5 @@ def choose_healing(period_map: PeriodMap) -> bool:
                         return True
             if tried:
                 return False
-    period_map.healing = min(2 * choices[0], choices[-1])  # with no cycle to test it on
+    period_map.healing = untested  # with no cycle to test it on
     return True
