@@ -79,6 +79,10 @@ class Job:
         """A view of the first lane's cells of this name."""
         return self._work[self.program.slots[name], 0]
 
+    def stay_explicit_for(self, steps: float) -> None:
+        """Compile no stiff method unless more than so many steps seem still to come, as suits a run made only once."""
+        self._control[Control.WORTH_SWITCHING] = max(self._control[Control.WORTH_SWITCHING], steps)
+
     def advance(self, steps: float | None = None) -> bool:
         """Go on for a moment, or for at most so many steps, and return whether every run has ended.
 
@@ -119,7 +123,8 @@ class Job:
 
             until, rtol = self._control[Control.UNTIL], self._control[Control.RTOL]
             job = Job(program, inputs_of, until, rtol, self._times[:-1], max_steps=self._max_steps)
-            job._control[Control.ENDS_ON_ROWS] = self._control[Control.ENDS_ON_ROWS]
+            for setting in (Control.ENDS_ON_ROWS, Control.WORTH_SWITCHING):
+                job._control[setting] = self._control[setting]
             return part, job.finish_alone()
 
         with closing(in_threads(finished, [slice(k, None, threads) for k in range(threads)], threads)) as parts:

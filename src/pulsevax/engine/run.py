@@ -166,10 +166,6 @@ class Run(Job):
         """Say that the run may be dropped from this time on, so that no stiff method is compiled just for the rest."""
         self._control[Control.LIKELY_END] = time
 
-    def stay_explicit_for(self, steps: float) -> None:
-        """Compile no stiff method unless more than so many steps seem still to come, as suits a run made only once."""
-        self._control[Control.WORTH_SWITCHING] = max(self._control[Control.WORTH_SWITCHING], steps)
-
     def rescale(self, states: list[int], factor: float, values: Mapping[Expr, float] | None = None) -> None:
         """Multiply these states and their stored history by `factor`. They must enter the equations linearly.
 

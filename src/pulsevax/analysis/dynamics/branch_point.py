@@ -12,7 +12,7 @@ from pulsevax.analysis.periodic.spectrum import Spectrum
 from pulsevax.numerics.arrays import Floats
 
 SEEDS = (0.013, 0.26, 0.51, 0.74, 0.987)  # shares of the range at which runs look for attractors, at the least
-TRACE = 1e-6  # of the population: where a branch with infection starts and ends
+END_SHARE = 1e-6  # of the population: where a branch with infection starts and ends
 LARGEST_POPULATION = 1e5  # a trace of infection is a share of at most so many, or saturation would show in it
 STATE_WEIGHT = 0.12  # a state that changes by its own size counts as this share of the range
 FIRST_STEP = 1e-3  # from a bifurcation: far enough for Newton's matrix to be regular, and too near to skip another

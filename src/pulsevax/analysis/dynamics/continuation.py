@@ -10,10 +10,10 @@ import numpy as np
 
 from pulsevax.analysis.dynamics import switching
 from pulsevax.analysis.dynamics.branch_point import (
+    END_SHARE,
     FIRST_STEP,
     LARGEST_POPULATION,
     STATE_WEIGHT,
-    TRACE,
     BranchPoint,
     Outline,
 )
@@ -188,7 +188,7 @@ class ContinuationPoint(BranchPoint):
     def has_faded(self, before: "ContinuationPoint") -> bool:
         form, scale = self.solution.form, self.solution.floors.max(initial=0)
         peaks, earlier, logged = self.outline.peaks, before.outline.peaks, np.array(form.kept, dtype=np.intp)[form.logs]
-        floor = min(TRACE / FLOOR * scale, LARGEST_POPULATION * TRACE) / 10
+        floor = min(END_SHARE / FLOOR * scale, LARGEST_POPULATION * END_SHARE) / 10
         return bool((peaks < np.minimum(floor, earlier))[logged].any() or np.abs(peaks).max() > RUNAWAY * scale)
 
     def _invaders(self, owners: Sequence[int]) -> set[str]:
@@ -202,7 +202,7 @@ class ContinuationPoint(BranchPoint):
         return self.solution.form.equations.affine
 
     def invaded(self, owners: Sequence[int]) -> "ContinuationPoint | None":
-        return invaded(self.family, self.solution, self._invaders(owners), TRACE)
+        return invaded(self.family, self.solution, self._invaders(owners), END_SHARE)
 
     def crossing(self) -> "ContinuationPoint | None":
         direction = switching.crossing(self.solution)

@@ -64,7 +64,8 @@ class ShootingBranches(BranchMethod[ShootingPoint]):
         return np.asarray(self.family.lo + self.family.span * np.clip(shares, 1e-4, 1 - 1e-4))
 
     def effort(self, diagram: Diagram[ShootingPoint]) -> float:
-        return self.family.work / MOST_WORK
+        """The work that the imitation has spared counts too, since it is kept for the scan of the imitation."""
+        return (self.family.work + self.family.spared) / MOST_WORK
 
     def seeds(self, diagram: Diagram[ShootingPoint]) -> Iterator[ShootingPoint]:
         """The runs start without infection, from the initial state, after a large outbreak, and around each cycle."""

@@ -9,7 +9,7 @@ from pulsevax.analysis.periodic.mesh import Indices
 from pulsevax.analysis.threshold.multiplier import leading_multiplier
 from pulsevax.numerics.arrays import Floats
 
-TRACE = 1e-130  # of the infected: it stays linear, and within the range of doubles, through 280 e-folds either way
+LINEAR_SEED = 1e-130  # infected people: they stay linear, and within a double's range, through 280 e-folds either way
 CHANGE = 0.5  # of the trace, for differences. They are exact in a linear problem, and this keeps every state positive
 PLAIN_FACTOR = 1.5  # invaders that all grow, or all fall, by this factor in a cycle are far from their threshold
 BOUNDING_CYCLES = 2, 4, 12  # of the runs that are tried in turn; more than two are needed where modes are close
@@ -34,8 +34,10 @@ class Invaders:
     def ends(self, amounts: Floats, rtol: float) -> tuple[Floats, Floats]:
         """The invaders once runs have healed and a cycle later, for each row of amounts, all as shares of the trace."""
         parameters = np.full(len(amounts), self._parameter)
-        healed, later = self._coordinates.map.ends(parameters, self.started(TRACE * amounts), self._multiple, rtol)
-        return healed[:, self.places] / TRACE, later[:, self.places] / TRACE
+        healed, later = self._coordinates.map.ends(
+            parameters, self.started(LINEAR_SEED * amounts), self._multiple, rtol
+        )
+        return healed[:, self.places] / LINEAR_SEED, later[:, self.places] / LINEAR_SEED
 
     def plain_multiplier(self, rtol: float) -> float | None:
         """Return about the leading multiplier, if two runs show which side of 1 it is on; otherwise None.
@@ -55,10 +57,10 @@ class Invaders:
 
         It must be near enough to 1 for the trace to stay within range.
         """
-        period_map, start = self._coordinates.map, self.started(np.full((1, len(self.places)), TRACE))
+        period_map, start = self._coordinates.map, self.started(np.full((1, len(self.places)), LINEAR_SEED))
         for cycles in BOUNDING_CYCLES:
             times = period_map.healing + self._multiple * np.arange(1.0, cycles + 1)
-            path = period_map.run(np.array([self._parameter]), start, times, rtol)[:, :, self.places] / TRACE
+            path = period_map.run(np.array([self._parameter]), start, times, rtol)[:, :, self.places] / LINEAR_SEED
             if not (path > 0).all():
                 return None
             with np.errstate(all="ignore"):

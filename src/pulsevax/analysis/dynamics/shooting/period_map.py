@@ -34,6 +34,7 @@ LAG_COST, KERNEL_COST = 2, 10  # the factors by which a lag, or a sum over the p
 FAITHFUL = 30  # tolerances, by which an imitation may differ after two periods: a few times a true run's own error
 MOST_STEPS_IN_PERIOD = 50_000  # a run from a wild guess is given up after so many
 MOST_RECORDED, MOST_RECORDED_NUMBERS = 20_000, 2e7  # steps of a run that is to be replayed, and those times its states
+MOST_EXPLICIT_STEPS = 2000  # in a period, for an imitation: its stages are too mildly stiff for the implicit method
 REPLAY_SLACK = 1e3  # times the tolerance of the recorded run: a replayed step is shortened only if it errs by more
 
 
@@ -80,6 +81,8 @@ class PeriodMap:
     ----------
     work
         The steps that all runs have taken so far, each times `step_cost`.
+    spared
+        The work of the true runs that were not needed, because one run both sampled a cycle and confirmed it.
     has_imitation
         Whether its kernels and stays can be imitated by ordinary differential equations, which run far faster.
     can_replay
@@ -92,7 +95,7 @@ class PeriodMap:
     def __init__(self, reduced: ReducedSystem, name: str = "", lo: float = 0, hi: float = 1) -> None:
         self.reduced, self.system, self.name = reduced, reduced.system, name
         self.lo, self.hi, self.span = lo, hi, hi - lo
-        self.healing, self.work = 0.0, 0.0
+        self.healing, self.work, self.spared = 0.0, 0.0, 0.0
         nodes = list(walk(self.system.expressions))
         self.remembers, averages = any(map(reads_past, nodes)), any(isinstance(node, Kernel) for node in nodes)
         self.step_cost = len(self.system.labels) * (KERNEL_COST if averages else LAG_COST if self.remembers else 1)
@@ -204,7 +207,10 @@ class PeriodMap:
             max_steps=most_recorded if records else MOST_STEPS_IN_PERIOD * math.ceil(times[-1]) + len(times),
             records=records,
             replay=replay,
-        ).finish()
+        )
+        if imitation:
+            batch.stay_explicit_for(MOST_EXPLICIT_STEPS * times[-1])
+        batch.finish()
         self.work += float(batch.steps.sum()) * (len(system.labels) if imitation else self.step_cost)
         return batch, values
 

@@ -10,10 +10,10 @@ from typing import final
 import numpy as np
 
 from pulsevax.analysis.dynamics.branch_point import (
+    END_SHARE,
     FIRST_STEP,
     LARGEST_POPULATION,
     STATE_WEIGHT,
-    TRACE,
     VANISHING,
     BranchPoint,
     Outline,
@@ -27,7 +27,7 @@ from pulsevax.analysis.dynamics.shooting.fixed_point import (
     FixedPoint,
     fixed_point,
 )
-from pulsevax.analysis.dynamics.shooting.invasion import TRACE as FAINT
+from pulsevax.analysis.dynamics.shooting.invasion import LINEAR_SEED
 from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
 from pulsevax.analysis.dynamics.shooting.profile import Profile, Sampler
 from pulsevax.analysis.dynamics.shooting.search import PATIENCE
@@ -197,7 +197,9 @@ class ShootingPoint(BranchPoint):
         if not (cycle := self.cycle).equations.estimated:
             return self
         true, normal = cycle.equations.twin(False), self.tangent * self.weights**2
+        before = self.family.work
         profile = self.sampler.profile(cycle.starts, cycle.parameter, self.multiple)
+        self.family.spared += self.family.work - before
         error = cycle.error_of_estimate(true.coordinates.encode(profile.ends), RTOL, normal)
         if (close := true.is_well_imitated(cycle.point)) and error < TOLERANCE:
             return replace(self, cycle=cycle.as_true(cycle.point), sampled=_summarised(profile, cycle))
@@ -270,7 +272,7 @@ class ShootingPoint(BranchPoint):
     def invaded(self, owners: Sequence[int]) -> "ShootingPoint | None":
         """The infection starts as a trace, which is raised until its multiplier plainly differs from 1."""
         cycle, group = self.cycle, next(group for group in self.cycle.invaders if group.places[0] == owners[0])
-        seeded = group.started(np.full((1, len(owners)), FAINT))
+        seeded = group.started(np.full((1, len(owners)), LINEAR_SEED))
         # The infection takes the shape of its mode within a few cycles. The last is sampled in each period, and
         # between.
         times = self.multiple * (math.ceil(self.family.healing) + 3) + np.arange(self.multiple * SAMPLES) / SAMPLES
@@ -279,7 +281,7 @@ class ShootingPoint(BranchPoint):
         present = absent & (path[0] > 0)
         if not present.any():
             return None
-        level = TRACE * min(self.outline.peaks.max() or 1, LARGEST_POPULATION)
+        level = END_SHARE * min(self.outline.peaks.max() or 1, LARGEST_POPULATION)
         states = np.where(present, path[::SAMPLES] * (level / path[:, present].max()), path[::SAMPLES])
         coordinates = Coordinates(self.family, np.where(present, 0, self.outline.peaks), absent & ~present)
         equations = CycleEquations(coordinates, self.multiple)
