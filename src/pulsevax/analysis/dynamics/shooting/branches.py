@@ -15,6 +15,7 @@ from pulsevax.analysis.dynamics.shooting.search import (
     FIRST_RUN,
     SCAN_RTOL,
     WORTH_SOLVING,
+    apparent_multiple,
     centre,
     cycles_near,
     distances,
@@ -30,7 +31,8 @@ from pulsevax.numerics.arrays import Floats
 MOST_VALUES, MOST_STARTS = 40, 4  # further values of the parameter that are scanned, and further starts at each
 SCAN_COST = 200  # the further values times the cost of a step is at most this
 # In a scan of the imitation: the most that the further values times the work of a first run may be, and the starts.
-IMITATION_WORK, IMITATED_STARTS = 1.5e7, 3
+IMITATION_WORK, IMITATED_STARTS = 1.5e7, 2
+LONGEST_IMITATED = 8  # periods in a cycle that it looks for; longer ones hold in tiny windows, and are dear to confirm
 LIKENESS_RTOL = 1e-4  # an imitation that is not faithful even at this tolerance would propose too many false cycles
 CHEAP_STEP = 24  # a system whose steps cost more has a single further start, and its runs are given up sooner
 HOST_SPREAD, INFECTED_SPREAD = 0.5, 8.0  # e-folds by which a further start differs from a cycle, at the most
@@ -152,6 +154,8 @@ class ShootingBranches(BranchMethod[ShootingPoint]):
                 continue
             if imitated and k not in seen:  # a longer run of the imitation costs less than Newton's method does
                 seen.add(k)
+                continue
+            if imitated and apparent_multiple(tail) > LONGEST_IMITATED:
                 continue
             with suppress(np.linalg.LinAlgError):
                 estimated = imitated or self.family.is_faithful(value, tail[-1], SCAN_RTOL)

@@ -67,13 +67,14 @@ def tails(
             paths, done = np.concatenate(pieces, axis=1)[:, -2 * MOST_PERIODS - 1 :], length
         sound = np.isfinite(paths).all(axis=(1, 2))
         yield from sorted(
-            zip(left[sound].tolist(), paths[sound], strict=True), key=lambda pair: _apparent_multiple(pair[1])
+            zip(left[sound].tolist(), paths[sound], strict=True), key=lambda pair: apparent_multiple(pair[1])
         )
         going = sound & ~np.array([settled(k) for k in left.tolist()])
         left, paths, length = left[going], paths[going], length * RUN_GROWTH
 
 
-def _apparent_multiple(tail: Floats) -> float:
+def apparent_multiple(tail: Floats) -> float:
+    """The number of periods after which a run seems to repeat, or infinity."""
     return max(repeats_after(tail.T / (np.abs(tail).max(axis=0)[:, None] + 1e-300)), default=math.inf)
 
 
