@@ -18,11 +18,11 @@ class FixedValues:
         self._prepared: dict[tuple[tuple[Expr, ...], frozenset[Expr]], tuple[Formulas, dict[Expr, Any]]] = {}
 
     def evaluate(self, roots: tuple[Expr, ...], changes: Mapping[Expr, Any]) -> Sequence[Any]:
-        """Return the value of each root, where `changes` take the place of any fixed values."""
+        """Return the value of each root, where `changes` take the place of any fixed values, or of whole arrays."""
         if (key := (roots, frozenset(changes))) not in self._prepared:
             moving: dict[Expr, bool] = {}
             fold(roots, lambda node, inner: moving.setdefault(node, node in changes or any(inner)), reads_past)
-            formulas = Formulas(roots, lambda node: not moving[node])
+            formulas = Formulas(roots, lambda node: not moving[node] or node in changes)
             steady = [node for node in formulas.leaves if not moving[node]]
             known = dict(zip(steady, Formulas(steady)(self.values.__getitem__), strict=True))
             self._prepared[key] = formulas, known

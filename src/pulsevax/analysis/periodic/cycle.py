@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from pulsevax.analysis.periodic.equations import Equations
 from pulsevax.analysis.periodic.mesh import Mesh, basis
@@ -78,13 +79,14 @@ def extremes(mesh: Mesh, rows: Floats, zooms: int = ZOOMS) -> tuple[Floats, Floa
     tops, centres = np.vstack([-lows, highs]), np.zeros((2 * count, len(mesh.widths)))
     room = np.tile(highs - lows, (2, 1)) / 2  # far more than can lie between the points of a resolved element
     row, element = np.nonzero(tops + room > tops.max(axis=1, keepdims=True) + ROUNDING * np.abs(tops))
-    chosen = blocks[row % count, element, :, None] * np.where(row < count, -1, 1)[:, None, None]
+    chosen, polynomials = blocks[row % count, element] * np.where(row < count, -1, 1)[:, None], basis(mesh.degree)
+    # The search sums Chebyshev series, which is far quicker than interpolation. The value itself is interpolated.
+    series = np.linalg.solve(chebyshev.chebvander(2 * polynomials.nodes - 1, mesh.degree - 1), chosen.T)
     centre, each = np.full(len(row), 0.5), np.arange(len(row))
     for zoom in range(zooms):
-        x = (centre[:, None] + GRID / 8**zoom).clip(0, 1)
-        samples = (basis(mesh.degree).at(x) @ chosen)[..., 0]
-        centre = x[each, samples.argmax(axis=1)]
-    tops[row, element], centres[row, element] = samples.max(axis=1), centre
+        x = (centre + GRID[:, None] / 8**zoom).clip(0, 1)
+        centre = x[chebyshev.chebval(2 * x - 1, series, tensor=False).argmax(axis=0), each]
+    tops[row, element], centres[row, element] = (polynomials.at(centre) * chosen).sum(axis=1), centre
     best = tops[count:].argmax(axis=1)
     times = mesh.starts[best] + mesh.widths[best] * centres[np.arange(count, 2 * count), best]
     return 0 - tops[:count].max(axis=1), tops[count:].max(axis=1), times

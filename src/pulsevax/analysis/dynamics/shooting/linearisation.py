@@ -133,6 +133,7 @@ class KrylovLinearisation(Linearisation):
     def __init__(self, derivative: Derivative, size: int, heals: bool, earlier: Linearisation | None = None) -> None:
         self._derivative, self._size, self._heals, self._probed = derivative, size, heals, False
         self._fresh = self._basis = self._healed = self._later = np.empty((0, size))  # the first two are orthonormal
+        self._projected: tuple[Floats, Floats] | None = None
         self.searched = False
         if isinstance(earlier, KrylovLinearisation):
             self._basis, self._healed, self._later = earlier.essentials()
@@ -180,7 +181,7 @@ class KrylovLinearisation(Linearisation):
         if np.linalg.norm(outside := outside - (self._basis @ outside) @ self._basis) > NEGLIGIBLE:
             outside /= np.linalg.norm(outside)
             self._basis, self._healed = np.vstack([self._basis, outside]), np.vstack([self._healed, outside])
-            self._later = np.vstack([self._later, 0 * outside])
+            self._later, self._projected = np.vstack([self._later, 0 * outside]), None
         image, self._fresh = self._correct(row, self._derivative), np.vstack([self._fresh, row])
         return image
 
@@ -189,22 +190,26 @@ class KrylovLinearisation(Linearisation):
         healed, later = derivative(row[None])
         if not np.isfinite(later).all():
             raise np.linalg.LinAlgError("a run failed")
-        weights = self._basis @ row
+        weights, self._projected = self._basis @ row, None
         self._later = self._later + weights[:, None] * (later - weights @ self._later)
         if self._heals:
             self._healed = self._healed + weights[:, None] * (healed - weights @ self._healed)
         return np.asarray(later[0])
 
-    def _healing(self) -> Floats:
-        heals = self._heals and len(self._basis)
-        return _invertible(self._basis @ self._healed.T) if heals else np.eye(len(self._basis))
+    def _matrices(self) -> tuple[Floats, Floats]:
+        """The derivatives within the subspace: once a run has healed, and at its end."""
+        if self._projected is None:
+            heals = self._heals and len(self._basis)
+            healing = _invertible(self._basis @ self._healed.T) if heals else np.eye(len(self._basis))
+            self._projected = healing, self._basis @ self._later.T
+        return self._projected
 
     def _unhealed(self, image: Floats | None) -> Floats | None:
         """The change in a start that healing turns into this one, as far as the subspace shows."""
         if image is None or not self._heals:
             return image
         inside = self._basis @ image
-        return np.asarray(image + (np.linalg.solve(self._healing(), inside) - inside) @ self._basis)
+        return np.asarray(image + (np.linalg.solve(self._matrices()[0], inside) - inside) @ self._basis)
 
     def resolve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
         while True:
@@ -215,12 +220,13 @@ class KrylovLinearisation(Linearisation):
 
     def solve(self, residual: Floats, slope: Floats, normal: Floats, gap: float) -> Floats:
         basis, count = self._basis, len(self._basis)
-        matrix, columns = np.empty((count + 1, count + 1)), np.vstack([self._later - self._healed, slope])
-        matrix[:count, :count], matrix[:count, count] = basis @ self._later.T - self._healing(), basis @ slope
+        matrix, (healing, later) = np.empty((count + 1, count + 1)), self._matrices()
+        matrix[:count, :count], matrix[:count, count] = later - healing, basis @ slope
         outside = normal[:-1] - (basis @ normal[:-1]) @ basis
-        matrix[count] = np.append(basis @ normal[:-1], normal[-1]) + columns @ outside
+        matrix[count, :count] = basis @ normal[:-1] + self._later @ outside - self._healed @ outside
+        matrix[count, count] = normal[-1] + slope @ outside
         weights = np.linalg.solve(matrix, np.append(basis @ residual, gap + outside @ residual))
-        rest = weights @ columns - residual
+        rest = weights[:count] @ self._later - weights[:count] @ self._healed + weights[count] * slope - residual
         return np.append(weights[:count] @ basis + rest - (basis @ rest) @ basis, weights[count])
 
     def modes(self, tolerance: float, leading: int = 0, probe: bool = True) -> Modes:
@@ -231,8 +237,8 @@ class KrylovLinearisation(Linearisation):
             direction = None if direction is None else self._unhealed(self._refresh(direction))
         skips_crowds, self._probed = self._probed, True
         while True:
-            matrix = self._basis @ self._later.T
-            values, weights = _eigenpairs(np.linalg.solve(self._healing(), matrix) if self._heals else matrix)
+            healing, matrix = self._matrices()
+            values, weights = _eigenpairs(np.linalg.solve(healing, matrix) if self._heals else matrix)
             wanted = ~_crowded(values) if skips_crowds and not leading else np.ones(len(values), dtype=bool)
             count = leading or max(1, int((np.abs(values) > WATCHED).sum()))
             count += count < len(values) and values[count - 1].imag > 0

@@ -25,7 +25,7 @@ from pulsevax.model.expr import TIME, Expr, Kernel, Param, reads_past, walk
 from pulsevax.model.model import settings_of
 from pulsevax.model.narrow import features_of
 from pulsevax.model.sensitivity_equations import dependent_inputs
-from pulsevax.model.system import System, history_weight, past_of, start_of
+from pulsevax.model.system import System, Variable, history_weight, past_of, start_of
 from pulsevax.numerics.arrays import Floats
 
 RESUMED = Param("whether the run starts in the long run")
@@ -49,14 +49,18 @@ def _resumable(trigger: Trigger) -> Trigger:
     return trigger
 
 
+def _start(variable: Variable) -> Expr:
+    """What holds a state's value, or those of all its strata, at the start of a RESUMED run."""
+    return Stack(tuple(map(start_of, variable.elements))) if variable.elements else start_of(variable.name)
+
+
 @lru_cache(maxsize=16)
 def _resumable_system(system: System, shifted: bool) -> System:
     """The system whose runs can also start from any states, at the start of a period in the long run."""
     variables = []
     for v in system.variables:
-        start = Stack(tuple(map(start_of, v.elements))) if v.elements else start_of(v.name)
         follows = v.name in system.bookkeeping
-        variables.append(v if follows else replace(v, initial=apply("if", RESUMED, start, v.initial)))
+        variables.append(v if follows else replace(v, initial=apply("if", RESUMED, _start(v), v.initial)))
     resumable = System(tuple(variables), tuple(replace(j, trigger=_resumable(j.trigger)) for j in system.jumps))
     if shifted:
         resumable = resumable.substituted({TIME: add(TIME, ORIGIN)})
@@ -114,7 +118,12 @@ class PeriodMap:
         unread: dict[Expr, float] = {start_of(self.system.labels[i]): 0.0 for i in self.system.places(hidden)}
         self._fixed = FixedValues({**unread, **reduced.values})
         self._starts, self._pasts = (list(map(leaf, self.system.labels)) for leaf in (start_of, past_of))
-        self._no_history = dict.fromkeys(map(history_weight, self.system.labels), 0.0)
+        offsets, sizes = self.system.offset, self.system.sizes
+        self._arrays = [
+            (_start(v) if sizes[v.name] > 1 else self._starts[offsets[v.name]], offsets[v.name], sizes[v.name])
+            for v in self.system.variables
+        ]
+        self._no_history: dict[Expr, Any] = dict.fromkeys(map(history_weight, self.system.labels), 0.0)
         self._resumable = _resumable_system(self.system, self._shifted)
         self._imitation = _imitation_of(self._resumable) if averages else None  # a plain lag is as quick as stages
         self.has_imitation, self._pace = self._imitation is not None, FULL_PACE
@@ -181,11 +190,7 @@ class PeriodMap:
             return None
         values[RESUMED], values[ORIGIN] = float(starts is not None), 0.0
         if starts is not None:
-            columns = starts[0].tolist() if len(starts) == 1 else starts.T
-            if self.remembers:
-                values.update(self._no_history)
-                values.update(zip(self._pasts, columns, strict=True))
-            values.update(zip(self._starts, columns, strict=True))
+            values.update(self._start_values(starts))
             if self._shifted:
                 origins = periods * [self.settling(value) for value in distinct]
                 values[ORIGIN] = float(origins[0]) if same else origins
@@ -213,6 +218,16 @@ class PeriodMap:
         batch.finish()
         self.work += float(batch.steps.sum()) * (len(system.labels) if imitation else self.step_cost)
         return batch, values
+
+    def _start_values(self, starts: Floats) -> dict[Expr, Any]:
+        """The values that start a run from each row of states, which it has also had throughout its past."""
+        columns = starts[0].tolist() if len(starts) == 1 else starts.T
+        if self.remembers:
+            return self._no_history | dict(zip(self._starts + self._pasts, [*columns, *columns], strict=True))
+        # Strata are given as whole arrays, since gathering them one by one takes a good part of a short run.
+        return {
+            start: starts.T[first : first + size] if size > 1 else columns[first] for start, first, size in self._arrays
+        }
 
     def is_faithful(self, parameter: float, start: Floats | None, rtol: float) -> bool:
         """Return whether there is an imitation, and it follows a true run from this start about as well as one can."""
