@@ -11,7 +11,9 @@ from pulsevax.analysis.dynamics.orbit import by_collocation
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.seeds import CollocationBranches
 from pulsevax.analysis.dynamics.select import period_map_for_branches, period_map_for_orbit
+from pulsevax.analysis.dynamics.shooting.fixed_point import FINEST, Derivatives
 from pulsevax.analysis.dynamics.shooting.linearisation import KrylovLinearisation
+from pulsevax.analysis.dynamics.shooting.search import centre
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SEIR = """\
@@ -79,6 +81,30 @@ def test_shooting_finds_the_bifurcations_that_collocation_does(text, collocated)
     assert [kind for kind, _ in points(collocated)] == ["period doubling", "transcritical"]
     first = [(p.kind, p.value) for p in result.points if result.branches[p.branch].multiple == 1]
     assert first == near(collocated, 1e-7)
+
+
+def test_strata_with_a_fixed_stay_bifurcate_where_their_sum_does():
+    groups = pv.parse(GROUPS.replace("E -> I: sigma per capita", "E -> I after 1/sigma"))
+    parts, whole = (pv.bifurcate(model, "p", between=(0.729, 0.77)) for model in (groups, pv.parse(FIXED_STAY)))
+    assert {"period doubling", "transcritical"} <= {kind for kind, _ in points(whole)}
+    assert points(parts) == near(whole, 2e-7)
+    assert not [warning for warning in parts.warnings if "could not" in warning or "no point" in warning]
+
+
+@pytest.mark.parametrize("latency", ["E -> I: sigma per capita"])
+def test_replayed_steps_give_the_derivative_of_far_finer_runs(latency):
+    model = pv.parse(GROUPS.replace("E -> I: sigma per capita", latency))
+    period_map = period_map_for_branches(ReducedSystem(model, "p", loops=True), "p", *RANGE)
+    tail = period_map.run(np.array([0.735]), None, np.arange(20.0, 40.0), 1e-6)[0]
+    cycle = centre(period_map, 0.735, tail)
+    equations, point = cycle.equations, cycle.point
+    assert np.abs(equations.residual(point, 1e-11)).max() < 1e-6
+    assert equations.steps_near(point, equations.rough)
+    directions = np.random.default_rng(1).uniform(-1, 1, (3, equations.size))
+    fine = np.array(Derivatives(equations, point, FINEST).along(directions))
+    for accuracy, error in ((equations.rough, 3e-4), (equations.sharp, 1e-6)):
+        replayed = np.array(Derivatives(equations, point, accuracy).along(directions))
+        assert np.abs(replayed - fine).max() < error * np.abs(fine).max()
 
 
 def test_an_orbit_of_many_strata_adds_up_to_that_of_one():

@@ -50,7 +50,7 @@ MOST_MOVE = 1e-6  # in the unknowns: the imitation gives the change in a profile
 # Distance is a mean over the unknowns, so among many, two branches that differ in a few lie close together. A solution
 # must then be within this share of a step from its guess, which any turn that is not too sharp allows.
 CROWDED_REACH = 0.3
-TOWARDS_PARENT = 0.1  # of the gap between the halves of a doubled cycle; its parent lies about half of that away
+UNDOUBLED = 0.02  # of the gap between the halves of a doubled cycle: a step that leaves less has found the parent
 STRAYED = 5  # times the distance allowed: an iterate that is further from its guess is lost, and its runs can be slow
 RUNAWAY = 1e9  # times the largest initial state: a branch that grows past this is heading for infinity
 
@@ -172,22 +172,22 @@ class ShootingPoint(BranchPoint):
                 trail = (cycle.point, *self.trail)[:TRAIL]
                 point = replace(point, bend=(tangent - self.tangent) / distance, trail=trail)
             point = point.confirmed()
-            if stepping and distance > CORNER and self._has_fallen_to_parent(point, guess):
+            if stepping and distance > CORNER and self._has_fallen_to_parent(point):
                 return None
             return point if point.spectrum and (not stepping or point.summary) else None
         except np.linalg.LinAlgError:
             return None
 
-    def _has_fallen_to_parent(self, there: "ShootingPoint", guess: Floats) -> bool:
-        """Whether a doubled cycle has lost its doubling in Newton's method, rather than on the way to the guess.
+    def _has_fallen_to_parent(self, there: "ShootingPoint") -> bool:
+        """Whether a step from a doubled cycle has landed on the cycle of half the period, which solves its equations.
 
-        The cycle of half the period solves the same equations, and to land on it would end the branch falsely.
+        That would end the branch falsely. Where the two truly meet, a step passes through to the other side. With one
+        segment, the start of a doubled cycle can lie close to its parent's although the rest of it is far away.
         """
         if self.multiple % 2 or self.cycle.equations.is_dense:
             return False
         was, now = self.departure(self.multiple), there.departure(self.multiple)
-        moved = np.linalg.norm(there.cycle.point - guess) * math.sqrt(self.multiple / 2)
-        return bool(was @ now < (was @ was) / 2 and moved > TOWARDS_PARENT * np.linalg.norm(was))
+        return bool(np.linalg.norm(now) < UNDOUBLED * np.linalg.norm(was))
 
     def confirmed(self) -> "ShootingPoint":
         """Return the point as one of the true equations, if it is of estimated ones. A failure raises LinAlgError.
