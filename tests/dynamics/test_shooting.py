@@ -85,7 +85,7 @@ def test_shooting_finds_the_bifurcations_that_collocation_does(text, collocated)
 
 def test_strata_with_a_fixed_stay_bifurcate_where_their_sum_does():
     groups = pv.parse(GROUPS.replace("E -> I: sigma per capita", "E -> I after 1/sigma"))
-    parts, whole = (pv.bifurcate(model, "p", between=(0.729, 0.77)) for model in (groups, pv.parse(FIXED_STAY)))
+    parts, whole = (pv.bifurcate(model, "p", between=(0.7266, 0.752)) for model in (groups, pv.parse(FIXED_STAY)))
     assert {"period doubling", "transcritical"} <= {kind for kind, _ in points(whole)}
     assert points(parts) == near(whole, 2e-7)
     assert not [warning for warning in parts.warnings if "could not" in warning or "no point" in warning]

@@ -181,10 +181,9 @@ class ShootingPoint(BranchPoint):
     def _has_fallen_to_parent(self, there: "ShootingPoint") -> bool:
         """Whether a step from a doubled cycle has landed on the cycle of half the period, which solves its equations.
 
-        That would end the branch falsely. Where the two truly meet, a step passes through to the other side. With one
-        segment, the start of a doubled cycle can lie close to its parent's although the rest of it is far away.
+        That would end the branch falsely. Where the two truly meet, a step passes through to the other side.
         """
-        if self.multiple % 2 or self.cycle.equations.is_dense:
+        if self.multiple % 2:
             return False
         was, now = self.departure(self.multiple), there.departure(self.multiple)
         return bool(np.linalg.norm(now) < UNDOUBLED * np.linalg.norm(was))

@@ -24,8 +24,8 @@ from pulsevax.numerics.arrays import Floats
 
 FIRST_RUN = 2 * MOST_PERIODS + 8  # periods: enough to show the longest cycle twice, after the first upheaval
 # Periods in one run, where it can be resumed. Over many more, the engine would change to its implicit method in a
-# trough
-# between epidemics, and lose far more than it gained.
+# trough between epidemics. A batch then starts that run again and keeps to that method, so it loses far more than it
+# gains.
 PIECE = 8
 SCAN_RTOL = 1e-6  # of runs that are only to reach some attractor, no matter which
 WORTH_SOLVING = 0.02  # a run that misses its own return by more is chaotic, or will be nearer when it is longer
