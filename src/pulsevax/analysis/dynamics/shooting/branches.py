@@ -37,6 +37,7 @@ LIKENESS_RTOL = 1e-4  # an imitation that is not faithful even at this tolerance
 CHEAP_STEP = 24  # a system whose steps cost more has a single further start, and its runs are given up sooner
 HOST_SPREAD, INFECTED_SPREAD = 0.5, 8.0  # e-folds by which a further start differs from a cycle, at the most
 ON_BRANCH, ON_STEP = 2e-3, 0.25  # a run is on a known branch if it is this near, plus this share of the step there
+SPARED_WEIGHT = 1.5  # with each true run that is spared, the easy pace and short healing save about half as much again
 MOST_WORK = 2.5e7  # in the units of `PeriodMap.work`: a few seconds
 
 
@@ -67,7 +68,7 @@ class ShootingBranches(BranchMethod[ShootingPoint]):
 
     def effort(self, diagram: Diagram[ShootingPoint]) -> float:
         """The work that the imitation has spared counts too, since it is kept for the scan of the imitation."""
-        return (self.family.work + self.family.spared) / MOST_WORK
+        return (self.family.work + SPARED_WEIGHT * self.family.spared) / MOST_WORK
 
     def seeds(self, diagram: Diagram[ShootingPoint]) -> Iterator[ShootingPoint]:
         """The runs start without infection, from the initial state, after a large outbreak, and around each cycle."""
