@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import pulsevax as pv
-from pulsevax.analysis.schedule import MOST_CYCLES, common_period
 from pulsevax.analysis.threshold import batch
 from pulsevax.analysis.threshold.diagnostics import threshold_warnings, uses_up_hosts
 from pulsevax.analysis.threshold.invasion import Invasion
@@ -12,6 +11,7 @@ from pulsevax.analysis.threshold.multiplier import leading_multiplier
 from pulsevax.analysis.threshold.periods import common_periods
 from pulsevax.analysis.threshold.problem import SOLVER_NAMES
 from pulsevax.analysis.threshold.search import PowerIteration
+from pulsevax.numerics.periods import MOST_CYCLES, common_period
 
 HEAD = "parameter p = 0.4, T = 2, b = 6\ninfected I\ntransmission b\nstate S = 0.6, I = 0.001, R = 0.399\n"
 BIRTHS, PULSE = "-> S: 0.1\nS, I, R ->: 0.1 per capita\nI -> R: 2*I\n", "pulse v every T:\n  S -> R: p*S\n"

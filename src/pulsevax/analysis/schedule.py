@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
 from operator import itemgetter
@@ -12,20 +11,19 @@ import numpy as np
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.stretches import features_between, times_within_features
 from pulsevax.errors import InputError
+from pulsevax.model.algebra import substitute
 from pulsevax.model.clock import Clock, of_time_alone, read_clock
 from pulsevax.model.definition import At, EndOfStay, Every, Role, Trigger, When
 from pulsevax.model.evaluate import Formulas, constants
-from pulsevax.model.expr import Dwelling, Expr, Time, state_names, walk
+from pulsevax.model.expr import Dwelling, Expr, Number, Param, Time, state_names, walk
 from pulsevax.model.kernels import span
 from pulsevax.model.memory import Memory, memory
 from pulsevax.model.narrow import features_of
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.graphs import strong_components
+from pulsevax.numerics.periods import MOST_CYCLES, SAME_PHASE, common_period
 
-MOST_CYCLES = 100  # periods are commensurate if they have a common multiple within so many cycles of the longest
-MOST_EVENTS = 2000  # in a common period; each one adds elements to the mesh
-SAME_PHASE = 1e-11  # times closer than this share of the period differ only by rounding, and count as one
 FINEST = 10 * SAME_PHASE  # of the period: cuts this close mean that the search for narrow features could go no further
 WIDEST_STAYS = 8  # mean stays in one element, so that each of its points reads as far back as the one before
 LATE = 1e7  # a time that stands for the long run, unless a switch comes later
@@ -46,7 +44,7 @@ class Schedule:
     """
 
     periods: tuple[float, ...]  # of the pulses, switches and seasons that go on for ever
-    period: float | None  # their least common multiple
+    period: float | None  # their least common multiple, or a part of it if like pulses take turns
     repeats: bool  # true if there is a common period, or nothing depends on time in the end
     settled: float  # the time of the last thing that happens only once
     events: tuple[ScheduledEvent, ...]  # in the order in which they happen
@@ -82,11 +80,13 @@ def is_temporary(trigger: Trigger) -> bool:
     return not (is_endless(trigger) or isinstance(trigger, When))
 
 
-def find_schedule(system: System, values: Values, declared: Expr | None, most_cycles: int = MOST_CYCLES) -> Schedule:
+def find_schedule(
+    system: System, values: Values, declared: Expr | None, most_cycles: int = MOST_CYCLES, merging: bool = True
+) -> Schedule:
     """Return the system's schedule at these values.
 
     `declared` is the period that the model states for its terms in t, if any. It is checked, and an InputError says if
-    the terms do not have it.
+    the terms do not have it. With `merging`, like pulses that take turns count as one that fires more often.
     """
     clock, past, _ = _structure(system)
     triggers = [*enumerate(jump.trigger for jump in system.jumps), *((-1, s) for s in system.clock.switches)]
@@ -112,6 +112,9 @@ def find_schedule(system: System, values: Values, declared: Expr | None, most_cy
     periods = (*seasons, *(period for _, period, _ in endless))
     common = common_period(periods, most_cycles) if repeats and periods else None
     events = _events(endless, common) if common else ()
+    if common and merging:
+        switching = [period for k, period, _ in endless if k < 0]
+        common, events = _shortest_repeat(system, values, events, common, [*seasons, *switching])
     if common and system.sojourns:
         events = _with_stays_in_order(events, system, values, common)
     widest = WIDEST_STAYS * min((max(constants(means, values)) for means in _renewals(system)), default=math.inf)
@@ -127,6 +130,29 @@ def find_schedule(system: System, values: Values, declared: Expr | None, most_cy
         cuts,
         widest or math.inf,
     )
+
+
+def _shortest_repeat(
+    system: System, values: Values, events: tuple[ScheduledEvent, ...], period: float, seasons: list[float]
+) -> tuple[float, tuple[ScheduledEvent, ...]]:
+    """The shortest part of the period after which the seasons and the effects of the events repeat, and its events."""
+    jumps = sorted({k for _, k in events if k >= 0})
+    if len({tuple(system.jumps[k].values) for k in jumps}) == len(jumps):
+        return period, events
+    effects: dict[int, object] = {-1: None}
+    for k in jumps:
+        changes = list(system.jumps[k].values.values())
+        numbers = {node: Number(values[node]) for node in walk(changes) if isinstance(node, Param) and node in values}
+        effects[k] = dict(zip(system.jumps[k].values, substitute(changes, numbers), strict=True))
+    for parts in (n for n in range(len(events), 1, -1) if len(events) % n == 0):
+        part, count = period / parts, len(events) // parts
+        fits = all(abs(part / season - round(part / season)) < SAME_PHASE * period / season for season in seasons)
+        if fits and all(
+            abs(later - time - part) < 2 * SAME_PHASE * period and effects[j] == effects[k]
+            for (time, k), (later, j) in zip(events, events[count:], strict=False)
+        ):
+            return part, events[:count]
+    return period, events
 
 
 def _with_features(
@@ -218,18 +244,6 @@ def changes_after(system: System, values: Values, horizon: float) -> bool:
             ).any():
                 return True
     return False
-
-
-def common_period(periods: tuple[float, ...], most_cycles: int) -> float | None:
-    """Return the least common multiple of the periods, or None if it spans too many cycles or events."""
-    longest, cycles = max(periods), 1
-    for period in periods:
-        ratio = Fraction(longest / period).limit_denominator(most_cycles)
-        if abs(ratio * period / longest - 1) > SAME_PHASE:
-            return None
-        cycles = math.lcm(cycles, ratio.denominator)
-    common = cycles * longest
-    return common if cycles <= most_cycles and sum(common / period for period in periods) <= MOST_EVENTS else None
 
 
 def _events(endless: list[tuple[int, float, float]], common: float) -> tuple[ScheduledEvent, ...]:

@@ -1,6 +1,7 @@
 """The passes that turn text into a model, in order."""
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -10,12 +11,15 @@ from pulsevax.language.assemble import assemble
 from pulsevax.language.data import ModelFiles, Supply
 from pulsevax.language.declare import declare
 from pulsevax.language.dependence import check_dependence, check_expansion, order_quantities
-from pulsevax.language.lexer import split_statements
+from pulsevax.language.lexer import StatementTokens, split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import Resolver
 from pulsevax.language.source import clean, read_data, read_text
 from pulsevax.language.usage import check_usage
+from pulsevax.model.definition import Definition
 from pulsevax.model.model import Model
+
+_MAY_BE_ROUNDED = re.compile(r"[0-9][0-9.]{5}")  # text without so long a number is spared the search
 
 
 def parse(text: str, origin: str = "<text>", files: Supply | None = None) -> Model:
@@ -26,7 +30,23 @@ def parse(text: str, origin: str = "<text>", files: Supply | None = None) -> Mod
     if not isinstance(text, str):
         raise InputError("bad-value", f"model text must be a string, not {type(text).__name__}", "use load for a file")
     text = clean(text, origin)
-    statements = parse_statements(split_statements(text, origin))
+    try:
+        definition = _compile(split_statements(text, origin), text, origin, files)
+    except InputError as error:
+        from pulsevax.language.foreign import foreign_equation
+
+        raise foreign_equation(error, text) or error from None
+    if _MAY_BE_ROUNDED.search(text):
+        from pulsevax.language.frequencies import unround
+
+        if exact := unround(definition, split_statements(text, origin)):
+            definition = _compile(exact.applied(split_statements(text, origin)), text, origin, files)
+            definition = replace(definition, warnings=(*definition.warnings, exact.note))
+    return Model(definition)
+
+
+def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: Supply | None) -> Definition:
+    statements = parse_statements(tokens)
     outline = declare(statements, origin, text)
     data = ModelFiles(partial(read_data, "") if files is None else files, outline.calendar)
     resolver = Resolver(outline.kinds, outline.blocks, outline.indices, data, outline.constant_quantities())
@@ -44,7 +64,7 @@ def parse(text: str, origin: str = "<text>", files: Supply | None = None) -> Mod
         from pulsevax.language.doses import dose_warnings
 
         definition = replace(definition, warnings=(*definition.warnings, *dose_warnings(Model(definition), data)))
-    return Model(definition)
+    return definition
 
 
 def _sources(origin: str, files: Supply | None, names: Iterable[str]) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ from typing import Literal
 from pulsevax.errors import InputError, Place, suggest
 from pulsevax.language import limits
 from pulsevax.language.data import date_of
+from pulsevax.language.impulses import expand_increments
 from pulsevax.language.indices import build_index, find_shapes
 from pulsevax.language.resolve import RESERVED, Kind
 from pulsevax.language.syntax import (
@@ -196,5 +197,7 @@ def declare(statements: Iterable[Statement], origin: str, text: str) -> Outline:
         message = "the model has no states" if text.strip() else "the model is empty"
         hint = "declare each state with its value at t = 0, as in 'state S = 990, I = 10'"
         raise InputError("no-states", message, hint, Place(origin, 1, 1, text.partition("\n")[0]))
+    for pulse in outline.pulses:
+        expand_increments(pulse, outline.kinds)
     outline.find_strata()
     return outline

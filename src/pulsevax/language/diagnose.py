@@ -67,7 +67,7 @@ def diagnose(tokens: list[Token], at: int, expected: Collection[str]) -> InputEr
     Each guess recognises one common mistake, and the first that applies gives the message.
     """
     stop = _Stop(tokens, at, expected)
-    guesses = (_strata, _stray, _unfinished, _decimal_comma, _opening, _pulse_header, _clause)
+    guesses = (_strata, _stray, _unfinished, _decimal_comma, _opening, _pulse_header, _level, _clause)
     general = (_colon, _product, _misplaced)
     return next((error for guess in guesses + general if (error := guess(stop))), None) or _unexpected(stop)
 
@@ -152,6 +152,14 @@ def _pulse_header(stop: _Stop) -> InputError | None:
         return fault("syntax", stop.before, "this pulse has no name", f"write 'pulse NAME {stop.before.text} ...'")
     message = "a pulse needs a name of one word, and then 'every', 'at', 'when' or 'from'"
     return fault("syntax", stop.token, message, f"write it like this: {_FORMS['pulse']}")
+
+
+def _level(stop: _Stop) -> InputError | None:
+    """Papers write `I = H` for the moment at which I reaches H, where `==` would hold for no time at all."""
+    if stop.token.type != "EQUALS" or not stop.passed("WHEN") or stop.passed("COLON"):
+        return None
+    hint = "write '>=' if it rises to that level, or '<=' if it falls to it"
+    return fault("syntax", stop.token, "a condition must say from which side the level is reached", hint)
 
 
 def _clause(stop: _Stop) -> InputError | None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Iterator
 
 from pulsevax.language.automaton import Automaton
+from pulsevax.language.impulses import without_instants
 from pulsevax.language.labels import gather
 from pulsevax.language.lexer import OPENERS, StatementTokens
 from pulsevax.language.resolve import SIGNATURES
@@ -18,7 +19,7 @@ def parse_statements(statements: Iterable[StatementTokens]) -> Iterator[Statemen
     """The statements in order, with the indented lines below a pulse gathered into it."""
     pulse: PulseBlock | None = None
     pulse_indent = 0
-    for indent, start, statement in _statements(statements):
+    for indent, start, after_pulse, statement in _statements(statements):
         if pulse and indent > pulse_indent:
             _require_action(statement, start)
             assert isinstance(statement, Assign | Transfer)
@@ -31,24 +32,27 @@ def parse_statements(statements: Iterable[StatementTokens]) -> Iterator[Statemen
             pulse, pulse_indent = statement, indent
             for action in pulse.actions:
                 _require_action(action, action[0] or action[1])
+        elif after_pulse:
+            hint = "indent it under a line such as 'pulse campaign every T:'"
+            raise fault("bad-action", after_pulse, "a value just after an instant belongs in a pulse", hint)
         else:
             yield statement
     if pulse:
         yield _finished(pulse)
 
 
-def _statements(statements: Iterable[StatementTokens]) -> Iterator[tuple[int, Token, Statement]]:
-    for indent, tokens in statements:
+def _statements(statements: Iterable[StatementTokens]) -> Iterator[tuple[int, Token, Token | None, Statement]]:
+    """Each statement with its indent, its first token, and its left side if that was written as in `S(t+)`."""
+    for indent, typed in statements:
+        tokens = [typed[0]._replace(type=OPENERS[typed[0].text]), *typed[1:]] if _opens_with_keyword(typed) else typed
+        tokens, after_pulse = without_instants(gather(tokens, SIGNATURES), SIGNATURES)
         parsed = _parse(tokens)
         for statement in parsed.flows if isinstance(parsed, Transfers) else [parsed]:
-            yield indent, tokens[0], statement
+            yield indent, typed[0], after_pulse, statement
 
 
 def _parse(tokens: list[Token]) -> Statement | Transfers:
     """One statement. A word is a keyword only where its position makes it one, so none is reserved."""
-    if _opens_with_keyword(tokens):
-        tokens[0] = tokens[0]._replace(type=OPENERS[tokens[0].text])
-    tokens = gather(tokens, SIGNATURES)
     automaton = Automaton()
     last = tokens[-1]
     tokens.append(Token("$END", "", last.line, last.end, last.end + 1))

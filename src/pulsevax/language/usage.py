@@ -6,6 +6,7 @@ from dataclasses import replace
 from pulsevax.errors import Place
 from pulsevax.language.declare import Outline
 from pulsevax.language.dependence import formulas
+from pulsevax.language.impulses import incremented
 from pulsevax.language.indices import numeric_values
 from pulsevax.language.resolve import Resolver
 from pulsevax.language.syntax import Token, fault, located
@@ -29,6 +30,7 @@ def check_usage(definition: Definition, outline: Outline, resolver: Resolver) ->
             raise fault("unused-transmission", name, f"no equation, flow or pulse uses '{name.text}'", hint)
     warnings = _instants(definition, resolver.equalities) + _lagged_constants(definition, resolver.lagged)
     warnings += _idle_conditions(definition) + _pulses_between_strata(definition)
+    warnings += _stray_increments(definition, dynamics)
     used |= _parameters(definition, _settings(definition))
     for text, name in {name.text: name for name in outline.roles["control"]}.items():
         if text not in used:
@@ -42,7 +44,7 @@ def check_usage(definition: Definition, outline: Outline, resolver: Resolver) ->
 
 def _parameters(definition: Definition, roots: list[Expr]) -> set[str]:
     """The parameters that the roots use, directly or not, without their subscripts."""
-    return {stem(node.name) for node in _reached(definition, roots) if isinstance(node, Param)}
+    return {stem(node.name) for node in reached(definition, roots) if isinstance(node, Param)}
 
 
 def _instants(definition: Definition, equalities: list[tuple[Expr, Place]]) -> list[str]:
@@ -55,7 +57,7 @@ def _instants(definition: Definition, equalities: list[tuple[Expr, Place]]) -> l
     for quantity in definition.quantities:
         if moves(quantity.value):
             moving.add(Named(quantity.name))
-    rates = _reached(definition, [*(e.rate for e in definition.equations), *(f.amount for f in definition.flows)])
+    rates = reached(definition, [*(e.rate for e in definition.equations), *(f.amount for f in definition.flows)])
     message = (
         "this term does nothing: '==' holds only for an instant, and a rate that lasts no time changes no state. "
         "For a sudden change, write a pulse: 'pulse NAME at TIME:' or 'pulse NAME every PERIOD:'"
@@ -72,10 +74,20 @@ def _idle_conditions(definition: Definition) -> list[str]:
             if is_constant(test):
                 warnings.append(located(pulse.place, "this pulse never fires: its condition never changes"))
             elif isinstance(test, Apply) and test.op == "==" and not any(map(_can_be_flat, walk(test.args))):
-                warnings.append(
-                    located(pulse.place, "'==' holds only for an instant, and can be missed: use '>' or '<'")
-                )
+                message = "'==' holds only for an instant, and can be missed: use '>=' for a rise to that level"
+                warnings.append(located(pulse.place, message + ", or '<=' for a fall"))
     return warnings
+
+
+def _stray_increments(definition: Definition, dynamics: list[Expr]) -> list[str]:
+    """A warning for each `ΔS = ...` outside a pulse that nothing reads, which has more likely lost its indent."""
+    changes = [q for q in definition.quantities if incremented(q.name) in definition.sizes]
+    read = reached(definition, dynamics) if changes else set()
+    return [
+        located(q.place, f"outside a pulse, '{q.name}' is only a named quantity: indent it to change {q.name[1:]}")
+        for q in changes
+        if Named(q.name) not in read
+    ]
 
 
 def _pulses_between_strata(definition: Definition) -> list[str]:
@@ -121,7 +133,7 @@ def _settings(definition: Definition) -> list[Expr]:
     return [root for root in roots if root]
 
 
-def _reached(definition: Definition, roots: Iterable[Expr]) -> set[Expr]:
+def reached(definition: Definition, roots: Iterable[Expr]) -> set[Expr]:
     """Every node that the roots use, directly or through named quantities and parameters."""
     meanings: dict[Expr, Expr] = {Named(quantity.name): quantity.value for quantity in definition.quantities}
     meanings.update((Param(parameter.name), parameter.value) for parameter in definition.parameters)

@@ -8,9 +8,10 @@ import numpy as np
 from pulsevax.analysis.periodic.formulation import Formulation
 from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.periodic.newton import DIFFERENCE_STEP, Solution, SolutionContext
-from pulsevax.analysis.schedule import SAME_PHASE, Schedule
+from pulsevax.analysis.schedule import Schedule
 from pulsevax.errors import PulsevaxError
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 
 
 class ProblemFamily:

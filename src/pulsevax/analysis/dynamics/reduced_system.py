@@ -1,7 +1,7 @@
 """The part of a model that has a long-term behaviour."""
 
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import MappingProxyType
 
 import numpy as np
@@ -17,9 +17,11 @@ from pulsevax.model.definition import When
 from pulsevax.model.expr import ONE, ZERO, Apply, Param, State, state_names, walk
 from pulsevax.model.functions import JUMPS
 from pulsevax.model.lowering import choose_layout, lower
-from pulsevax.model.model import Model, compact_of, flat_definition, values_of
+from pulsevax.model.model import Model, compact_of, flat_definition, resolve, settings_of, values_of
 from pulsevax.model.system import System, run_values
 from pulsevax.numerics.arrays import Floats
+
+NUDGE = 1e-6  # of a parameter: far more than rounding, to tell a coincidence from a symmetry
 
 
 class ReducedSystem:
@@ -62,8 +64,20 @@ class ReducedSystem:
         return ReducedSystem(self.model, self._varied, shares=self._shares) if self.system.stratified else self
 
     def schedule_at(self, values: Values) -> Schedule:
-        definition = self.definition
-        return find_schedule(self.system, values, definition.period and definition.expand(definition.period))
+        return self._schedule(values, self._merges)
+
+    def _schedule(self, values: Values, merging: bool) -> Schedule:
+        declared = self.definition.period and self.definition.expand(self.definition.period)
+        return find_schedule(self.system, values, declared, merging=merging)
+
+    @cached_property
+    def _merges(self) -> bool:
+        """Whether like pulses that take turns count as one. Along a branch they must do so at every value, or none."""
+        if not self._varied or len(self.system.jumps) < 2:
+            return not self._varied
+        nudge = {self._varied: NUDGE * (abs(self.model.parameters[self._varied]) or 1)}
+        nudged = run_values(self.definition, resolve(self.definition, settings_of(self.model), nudge))
+        return all(self._schedule(at, True).period != self._schedule(at, False).period for at in (self.values, nudged))
 
     def named(self, rows: Floats) -> Mapping[str, Floats]:
         """Rows for the system's states, by name and without the hidden ones."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from pulsevax.analysis.outlook.steady_stays import SteadyStay
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import MOST_CYCLES, common_period
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.linear import without_infection
 from pulsevax.model.algebra import apply, differentiate, mul, rebuild, substitute, total
@@ -37,6 +36,7 @@ from pulsevax.model.kernels import shape
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats, Ints
 from pulsevax.numerics.graphs import strong_components
+from pulsevax.numerics.periods import MOST_CYCLES, common_period
 from pulsevax.numerics.perron import perron_root
 
 PHASE = Param("the time within the season")

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.mesh import SIMULATE, Indices, Mesh, Stencil, basis, too_fine, unique
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import SAME_PHASE
 from pulsevax.model.evaluate import Formulas, constants
 from pulsevax.model.expr import Expr, Kernel, Param, walk
 from pulsevax.model.kernels import AGE, shape
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 
 MOST_WRAPS = 2000  # summed one by one when a kernel is wound round the period; the rest is integrated
 MOST_NUMBERS = 6e7  # in one working array, which is then about 500 MB

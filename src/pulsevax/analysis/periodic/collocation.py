@@ -13,11 +13,11 @@ from pulsevax.analysis.periodic.mesh import Indices, Mesh, Stencil
 from pulsevax.analysis.periodic.stay_kernel import StayKernel
 from pulsevax.analysis.periodic.stay_operators import Contribution, Increment, StayOperator
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import SAME_PHASE
 from pulsevax.model.clock import INSIDE
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, ZERO, Delayed, Expr, Kernel, Lagged, Sojourn, State
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 
 Leaves = Callable[[Expr], Any]
 

@@ -17,9 +17,10 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from pulsevax.analysis.schedule import SAME_PHASE, WIDEST_STAYS, Schedule, ScheduledEvent
+from pulsevax.analysis.schedule import WIDEST_STAYS, Schedule, ScheduledEvent
 from pulsevax.errors import ComputationError
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 
 Indices = NDArray[np.intp]
 MOST_ELEMENTS = 20_000  # a solution that needs more is refused as too fine, before it exhausts the memory

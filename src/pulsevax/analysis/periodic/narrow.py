@@ -12,12 +12,12 @@ from pulsevax.analysis.periodic.collocation import Operators
 from pulsevax.analysis.periodic.cycle import Cycle
 from pulsevax.analysis.periodic.mesh import MOST_ELEMENTS, NARROWEST, Mesh
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import SAME_PHASE
 from pulsevax.analysis.stretches import FeatureSearch
 from pulsevax.model.clock import read_inside
 from pulsevax.model.expr import Expr
 from pulsevax.model.narrow import features_of
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 
 MARGIN = 8 * SAME_PHASE  # of the period: beyond the reach within which a mesh reads the element on the other side
 

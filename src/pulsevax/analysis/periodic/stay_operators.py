@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from pulsevax.analysis.periodic.averages import Convolution, gauss
 from pulsevax.analysis.periodic.mesh import Indices, Mesh, Stencil, basis
 from pulsevax.analysis.periodic.stay_kernel import StayKernel
-from pulsevax.analysis.schedule import SAME_PHASE
 from pulsevax.model.algebra import total
 from pulsevax.model.expr import ZERO, Dwelling, DwellingKind, Expr, State
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.graphs import reachable
+from pulsevax.numerics.periods import SAME_PHASE
 
 ROUGH_PAST = 1e-7  # of the weight: what first guesses at characteristic roots leave out
 HAZARD_NODES = 96  # of the quadrature over past hazards, for those guesses

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from pulsevax.analysis.schedule import SAME_PHASE, common_period, is_endless
+from pulsevax.analysis.schedule import is_endless
 from pulsevax.analysis.symbolic import signals
 from pulsevax.analysis.symbolic.elimination import conservation_laws, solve
 from pulsevax.analysis.symbolic.integrals import NO_INTEGRAL, antiderivative
@@ -35,6 +35,7 @@ from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, Apply, Expr, Number, State, is_constant, reads_past, state_names, walk
 from pulsevax.model.model import flat_definition
 from pulsevax.model.system import Jump, System
+from pulsevax.numerics.periods import SAME_PHASE, common_period
 
 MOST_EVENTS = 4  # in a period
 MOST_HOSTS = 8  # uninfected states; with more, the formulas would be too long to read

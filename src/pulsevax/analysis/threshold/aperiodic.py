@@ -9,7 +9,6 @@ import numpy as np
 
 from pulsevax.analysis.periodic.attractor import unbounded
 from pulsevax.analysis.runs import begin, require_success, run
-from pulsevax.analysis.schedule import MOST_CYCLES
 from pulsevax.analysis.threshold.burn_in import NEGLIGIBLE
 from pulsevax.analysis.threshold.disease_free import (
     MOST_EFOLDS,
@@ -32,6 +31,7 @@ from pulsevax.analysis.threshold.shooting import on_attractor
 from pulsevax.analysis.threshold.trend import Trend
 from pulsevax.model.expr import Delayed, walk
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import MOST_CYCLES
 
 VANISHED = 1e-25  # of their peak: hosts that a long run takes so low are dying out, and it stops before they underflow
 KERNEL_COST = 50  # of a step that integrates over a kernel, in plain steps

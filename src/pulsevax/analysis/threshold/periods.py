@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pulsevax.analysis.schedule import MOST_CYCLES, MOST_EVENTS, SAME_PHASE, is_endless
+from pulsevax.analysis.schedule import is_endless
 from pulsevax.model.algebra import sub
 from pulsevax.model.clock import read_clock
 from pulsevax.model.definition import At, Every, Trigger
@@ -16,6 +16,7 @@ from pulsevax.model.expr import Expr
 from pulsevax.model.memory import memory
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import MOST_CYCLES, MOST_EVENTS, SAME_PHASE
 
 
 @dataclass(frozen=True, eq=False)

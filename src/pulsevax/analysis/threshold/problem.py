@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, get_args
 
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import MOST_CYCLES, Schedule, find_schedule
+from pulsevax.analysis.schedule import Schedule, find_schedule
 from pulsevax.analysis.threshold.first_cases import starts_of_first_cases
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.linear import Linearisation, linearise
 from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.model.system import System, run_values
+from pulsevax.numerics.periods import MOST_CYCLES
 
 SolverName = Literal["collocation", "power iteration", "long-run average"]
 SOLVER_NAMES: tuple[SolverName, ...] = get_args(SolverName)

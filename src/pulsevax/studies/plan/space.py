@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from pulsevax.analysis.ranges import parameter_name, search_range
-from pulsevax.analysis.schedule import MOST_CYCLES, common_period
 from pulsevax.errors import InputError
 from pulsevax.model.clock import read_clock
 from pulsevax.model.definition import Every
@@ -17,6 +16,7 @@ from pulsevax.model.flatten import scalars
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, resolve, settings_of
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import MOST_CYCLES, common_period
 from pulsevax.studies.points import named_columns, numbers_of, require_some_within_bounds
 
 WIDE = 20  # a positive range whose ends differ by this factor is searched in the logarithm

@@ -13,7 +13,7 @@ from pulsevax.analysis.dynamics.shooting.memoryless import EASY_PACE, FULL_PACE,
 from pulsevax.analysis.periodic.attractor import with_relative_accuracy
 from pulsevax.analysis.periodic.formulation import self_reproducing
 from pulsevax.analysis.runs import Values
-from pulsevax.analysis.schedule import SAME_PHASE, Schedule
+from pulsevax.analysis.schedule import Schedule
 from pulsevax.engine.fixed_values import FixedValues
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.run import Batch, batch_width
@@ -27,6 +27,7 @@ from pulsevax.model.narrow import features_of
 from pulsevax.model.sensitivity_equations import dependent_inputs
 from pulsevax.model.system import System, Variable, history_weight, past_of, start_of
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 
 RESUMED = Param("whether the run starts in the long run")
 ORIGIN = Param("the time at which the run starts")
