@@ -97,7 +97,7 @@ def seasonal(rate, more=""):
     [
         ("cos(0.523599*t) + 0.5*cos(2.094395*t)", "", 12),
         ("cos(w*t - 0.312345) + 0.51234*sin(v*(t - 1))", "parameter w = 0.0172024, v = 0.0516073", 365.25),
-        ("cos(2*3.14159*t/4)", "state x = 1\npulse sia every 6: x = 0", 12),
+        ("cos(2*3.14159*t/4)", "pulse cull every 6: I = I*exp(-1e-9)", 12),
         ("cos(phase) + sin(2.103701*t)", "phase = 1.402468*t", 2 * math.pi / 0.7012338),
     ],
 )
