@@ -104,7 +104,7 @@ def seasonal(rate, more=""):
 def test_rounded_frequencies_have_their_evident_period(rate, more, period):
     found = pv.analyze(seasonal(rate, more))
     assert found.period == pytest.approx(period, rel=1e-6 if period % 0.25 else 1e-13)
-    assert found.R0 == pytest.approx(2, rel=1e-8)
+    assert pytest.approx(2, rel=1e-8) == found.R0
     assert not found.estimate
     assert "look rounded" in found.warnings[0]
 
