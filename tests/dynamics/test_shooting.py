@@ -91,7 +91,7 @@ def test_strata_with_a_fixed_stay_bifurcate_where_their_sum_does():
     assert not [warning for warning in parts.warnings if "could not" in warning or "no point" in warning]
 
 
-@pytest.mark.parametrize("latency", ["E -> I: sigma per capita"])
+@pytest.mark.parametrize("latency", ["E -> I: sigma per capita", "E -> I after 1/sigma"])
 def test_replayed_steps_give_the_derivative_of_far_finer_runs(latency):
     model = pv.parse(GROUPS.replace("E -> I: sigma per capita", latency))
     period_map = period_map_for_branches(ReducedSystem(model, "p", loops=True), "p", *RANGE)

@@ -29,7 +29,7 @@ class Control(IntEnum):
     INPUTS = 10  # the length of one run's row of inputs
     WORTH_SWITCHING = 11  # the fewest explicit steps still to come for which the implicit method is worth compiling
     LIKELY_END = 12  # UNTIL, unless the caller may stop reading the run before that
-    ENDS_ON_ROWS = 13  # whether a run that reads its history ends a step on each output time
+    ENDS_ON_ROWS = 13  # whether a run with lags ends a step on each output time
 
 
 class Status(IntEnum):

@@ -189,7 +189,7 @@ class Batch(Job):
 
     A lone run in one lane that `records` keeps to the explicit method, and gives its `step_ends`. Runs that `replay`
     end a step on each of the times, so with a loose tolerance they all take the steps that they are given. That needs a
-    system that reads its history, or else `few_rows` and rates that are smooth in the states.
+    system with lags, or else `few_rows` and rates that are smooth in the states.
     """
 
     def __init__(

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 from pulsevax.engine.history import MARK_ORDER, MARK_TIME, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME, Control
-from pulsevax.engine.lanes import UNROLLED, Lanes
+from pulsevax.engine.lanes import UNROLLED, Cell, Lanes
 from pulsevax.engine.method import ORDER
 from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.model.arrays import Stack
@@ -163,6 +163,9 @@ class PropagatedDiscontinuities:
                 self._due.cell(k).set(returns.min(self._due[k]), marked & (returns > now))
                 self._waiting.cell(k).set(self._marks.get(), returns <= now)  # a lag of zero propagates nothing
                 soonest.set(soonest.get().min(self._due[k]))
+            if "next row" in lanes.slots:  # a run that replays steps is given them as its output times
+                row = Cell(lanes, lanes.slots["next row"].start).get()
+                soonest.set((lanes.shared(Control.ENDS_ON_ROWS) > 0).choose(row.min(soonest.get()), soonest.get()))
             self.next.set(soonest.get())
         return self._order.get()
 

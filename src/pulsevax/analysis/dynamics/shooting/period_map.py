@@ -22,6 +22,7 @@ from pulsevax.model.arrays import Stack
 from pulsevax.model.definition import At, EndOfStay, Every, Role, Trigger
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import TIME, Expr, Kernel, Param, reads_past, walk
+from pulsevax.model.memory import memory
 from pulsevax.model.model import settings_of
 from pulsevax.model.narrow import features_of
 from pulsevax.model.sensitivity_equations import dependent_inputs
@@ -128,7 +129,9 @@ class PeriodMap:
         self._resumable = _resumable_system(self.system, self._shifted)
         self._imitation = _imitation_of(self._resumable) if averages else None  # a plain lag is as quick as stages
         self.has_imitation, self._pace = self._imitation is not None, FULL_PACE
-        ends_on_rows = not (self.remembers or features_of(self.system).in_states)
+        ends_on_rows = bool(memory(self.system.expressions).lags) or not (
+            self.remembers or features_of(self.system).in_states
+        )
         self.can_replay = bool(name) and self.system.stratified and not averages and ends_on_rows
         # Sums over the past gain nothing from lanes. Plain lags do, but not in the lone runs that one orbit takes.
         self._in_lanes = not (self.system.stratified or averages or (self.remembers and not name))
