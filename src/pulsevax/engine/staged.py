@@ -342,7 +342,12 @@ class Code:
         return self.make(Int, 1, f"sext i32 {self.emit(f'load i32, ptr {place}')} to i64")
 
     def store(self, pointer: str, offset: Int | int, value: Real | float) -> None:
-        self.do(f"store {self.real(value)}, ptr {self.address(pointer, offset)}, align 8")
+        value = self.real(value)
+        if value.width > 1:
+            # LLVM would make a masked store of a choice between a new value and the old. That is slow on many
+            # processors, and the next load must wait for it. The fence itself is no instruction.
+            value = self.external(Real, f"llvm.arithmetic.fence.v{value.width}f64", [value])
+        self.do(f"store {value}, ptr {self.address(pointer, offset)}, align 8")
 
     def branch(self, condition: Mask, target: str) -> None:
         """Go to `target` if the condition holds in any lane."""
