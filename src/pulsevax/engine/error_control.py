@@ -14,7 +14,6 @@ exceptions are these.
 import math
 import operator
 from collections.abc import Callable
-from functools import reduce
 
 from pulsevax.engine.interface import Control
 from pulsevax.engine.lanes import Cells, Lanes
@@ -122,14 +121,15 @@ class ErrorControl:
         """The greatest term of `count` states from place `first` on, or NaN if any is not finite."""
         lanes = self._lanes
         wide = lanes.width == 1 and count >= lanes.register
-        zero = lanes.code.real(0).spread(lanes.register if wide else lanes.present_width)
+        registers = lanes.widest_index(count, 2).registers
+        zero = lanes.code.real(0).spread(registers * lanes.register if wide else lanes.present_width)
         worst, broken = Local(zero), Local(zero)
-        for i in lanes.each(range(count), wide=True, unrolled=0):
+        for i in lanes.each(range(count), wide=True, unrolled=0, registers=registers):
             value = term(i + first)
             worst.set(value.max(worst.get()))
             broken.set(broken.get() + value * 0)  # a comparison alone would drop a NaN
         if wide:
-            return reduce(Real.max, map(worst.get().lane, range(lanes.register))) + broken.get().sum()
+            return worst.get().folded(Real.max) + broken.get().folded(operator.add)
         return worst.get() + broken.get()
 
     def scale(self, i: Int | int, value: Real) -> Real:

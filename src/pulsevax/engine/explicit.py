@@ -61,7 +61,7 @@ class Explicit(Method):
     def _stage_in_a_loop(self, h: Real, weights: Sequence[float]) -> None:
         """The same for many states. Weights times h stay in registers, where constants would be loaded at each turn."""
         scaled = [(h * weight, k) for weight, k in zip(weights, self._k, strict=False) if weight]
-        for i in self._lanes.each(wide=True):
+        for i in self._lanes.each(wide=True, registers=4):
             first, *rest = (weight * k[i] for weight, k in scaled)
             self.new[i] = self._lanes.y[i] + sum(rest, first)
 

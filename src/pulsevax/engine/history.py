@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 from pulsevax.engine.functions import polynomial
 from pulsevax.engine.interface import SAME_TIME, Control
-from pulsevax.engine.lanes import Cells, Lanes, VectorIndex
+from pulsevax.engine.lanes import Cells, Lanes
 from pulsevax.engine.method import DenseOutput
 from pulsevax.engine.staged import Int, Local, Mask, Real
 
@@ -13,11 +13,6 @@ from pulsevax.engine.staged import Int, Local, Mask, Real
 MARK_TIME, MARK_ORDER, START, END, INVERSE_LENGTH, COEFFICIENTS = range(6)
 DENSE_TERMS = 5  # coefficients in a step's polynomial, which is quartic
 UNROLLED_FIELDS = 64  # a record with more is copied by a loop
-
-
-def _width(lanes: Lanes, i: Int | int) -> int:
-    """How many consecutive numbers an index stands for."""
-    return lanes.register if isinstance(i, VectorIndex) else 1
 
 
 class HistoryBuffer:
@@ -56,7 +51,7 @@ class HistoryBuffer:
     def terms(self, record: Int, state: int, j: Int | int = 0) -> list[Real]:
         """A record's polynomial for the state at this place, or for its j-th stratum from there, or several."""
         fields = (record + self.field(state, term) + j for term in range(DENSE_TERMS))
-        return [self.lanes.code.load("ring", field, _width(self.lanes, j)) for field in fields]
+        return [self.lanes.code.load("ring", field, self.lanes.span(j)) for field in fields]
 
     def write(self, chosen: Mask, end: Real, dense: DenseOutput) -> None:
         """Store the polynomials of the step from t to `end` as the next record, without counting it yet."""
@@ -80,7 +75,7 @@ class HistoryBuffer:
                 for k in lanes.each(range(START, self.record_size), unrolled=UNROLLED_FIELDS):
                     code.store("ring", record + k, staging[k])
             else:
-                fill(lambda first, i, value: code.store("ring", record + first + i, value.spread(_width(lanes, i))))
+                fill(lambda first, i, value: code.store("ring", record + first + i, value.spread(lanes.span(i))))
 
     def find(self, lane: Int, time: Real, hint: Real) -> Int:
         """The number of the lane's record with start < time <= end, or the nearest, searching from `hint` on."""

@@ -7,7 +7,7 @@ Python at any step and go on later, and code can be written for all lanes at onc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pulsevax.model.expr import Expr, Number
 from pulsevax.numerics.arrays import Ints
 
 UNROLLED = 8  # with more states than this, loops over them stay loops, which keeps compiling quick
+MOST_REPEATED = 1 / 8  # of a loop's work, for the sake of taking several registers at a turn
 Element = Callable[[Int | int], Real]  # writes the code for one element of an array, given its index
 
 
@@ -29,6 +30,23 @@ def time_epsilon(t: Real, h: Real) -> Real:
 
 class VectorIndex(Int):
     """An index that stands for a register's worth of consecutive cells. A single run vectorises over its states."""
+
+    registers: ClassVar[int] = 1
+
+
+class TwoVectorIndex(VectorIndex):
+    """The same for two registers, which share the constants that they need and hide each other's latency."""
+
+    registers = 2
+
+
+class FourVectorIndex(VectorIndex):
+    """The same for four registers."""
+
+    registers = 4
+
+
+VECTOR_INDICES = (FourVectorIndex, TwoVectorIndex, VectorIndex)
 
 
 @dataclass(frozen=True)
@@ -61,7 +79,7 @@ class Cells:
     slot: Int | int
 
     def cell(self, i: Int | int) -> Cell:
-        return Cell(self.lanes, self.slot + i, self.lanes.register if isinstance(i, VectorIndex) else 1)
+        return Cell(self.lanes, self.slot + i, self.lanes.span(i))
 
     def shifted(self, first: Int | int) -> "Cells":
         """The same cells, from number `first` on."""
@@ -116,6 +134,16 @@ class Lanes:
     def present_width(self) -> int:
         """How many lanes the code being written acts on."""
         return self.width if self.lane is None else 1
+
+    def span(self, i: Int | int) -> int:
+        """How many consecutive cells an index stands for."""
+        return self.register * i.registers if isinstance(i, VectorIndex) else 1
+
+    def widest_index(self, count: int, most: int) -> type[VectorIndex]:
+        """The kind of index, of `most` registers at most, for `count` cells. It repeats little of the work."""
+        needed = -(-count // self.register)
+        fitting = (kind for kind in VECTOR_INDICES if kind.registers <= min(most, count // self.register))
+        return next((kind for kind in fitting if -needed % kind.registers <= MOST_REPEATED * needed), VectorIndex)
 
     def cells(self, count: int, name: str = "") -> Cells:
         """Reserve consecutive cells. If they have a name, Python can read them through `Job.cells`."""
@@ -181,11 +209,12 @@ class Lanes:
         return Local(self.code.real(value).spread(self.present_width))
 
     def each(
-        self, indices: Sequence[int] | None = None, wide: bool = False, unrolled: int = UNROLLED
+        self, indices: Sequence[int] | None = None, wide: bool = False, unrolled: int = UNROLLED, registers: int = 1
     ) -> Iterator[Int | int]:
         """A loop over these states, or all of them, unrolled where they are few.
 
-        If `wide`, it may take several at once, and the last few twice: the body must not mind that.
+        If `wide`, it may take several at once, up to so many `registers` full, and the last few twice: the body must
+        not mind that.
         """
         indices = range(self.states) if indices is None else indices
         if self._seldom and len(indices) <= UNROLLED:
@@ -197,10 +226,12 @@ class Lanes:
                 if end - start <= max(unrolled, 1):
                     yield from indices[start:end]
                 elif wide and self.width == 1 and stop - first >= self.register:
-                    with self.code.count(0, -((first - stop) // self.register)) as k:
-                        i = k * self.register + first
-                        i = i.least(stop - self.register) if (stop - first) % self.register else i
-                        yield VectorIndex(self.code, i.name, 1)
+                    kind = self.widest_index(stop - first, registers)
+                    span = self.register * kind.registers
+                    with self.code.count(0, -((first - stop) // span)) as k:
+                        i = k * span + first
+                        i = i.least(stop - span) if (stop - first) % span else i
+                        yield kind(self.code, i.name, 1)
                 else:
                     with self.code.count(first, stop) as i:
                         yield i
@@ -220,7 +251,7 @@ class Lanes:
         for i in self.each(indices, wide=True):
             into = wide if wide and isinstance(i, VectorIndex) else narrow
             into.set(combine(term(i), into.get()))
-        return reduce(combine, map(wide.get().lane, range(self.register)), narrow.get()) if wide else narrow.get()
+        return combine(narrow.get(), wide.get().folded(combine)) if wide else narrow.get()
 
     def total(self, term: Callable[[Int | int], Real], count: int) -> Real:
         """The sum of `count` terms, each taken once. Several running sums hide the latency of addition."""

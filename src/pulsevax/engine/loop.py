@@ -325,7 +325,7 @@ class Integrator:
 
     def _accept(self, accepted: Mask, end: Real) -> None:
         lanes, method = self.lanes, self.method
-        for i in lanes.each(wide=True):
+        for i in lanes.each(wide=True, registers=4):
             lanes.y.cell(i).set(method.new[i], accepted)
             method.slope.cell(i).set(method.new_slope[i], accepted)
         if self.stays:

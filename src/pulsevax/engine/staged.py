@@ -216,6 +216,14 @@ class Real(Value):
     def bits(self) -> Int:
         return self._cast("bitcast", Int)
 
+    def folded(self, combine: Callable[["Real", "Real"], "Real"]) -> "Real":
+        """The lanes, whose number is a power of two, combined into one by halves."""
+        if (half := self.width // 2) <= 1:
+            return combine(self.lane(0), self.lane(1)) if half else self
+        picks = (", ".join(f"i32 {first + k}" for k in range(half)) for first in (0, half))
+        low, high = (self.code.make(Real, half, f"shufflevector {self}, {self}, <{half} x i32> <{p}>") for p in picks)
+        return combine(low, high).folded(combine)
+
     def sum(self) -> "Real":
         """The sum over the lanes."""
         return sum((self.lane(i) for i in range(1, self.width)), self.lane(0))

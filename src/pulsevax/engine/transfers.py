@@ -21,6 +21,7 @@ from pulsevax.numerics.arrays import Ints
 SPARSEST_DIAGONAL = 8  # a diagonal of a long array is read whole only if one in so many of its entries is there
 SHORT = 64  # elements; so short an array is always read whole
 RUNNING_SUMS = 4  # so many hide the latency of addition
+MOST_SUM_REGISTERS = 8  # for all the running sums of a block, which leaves as many for their terms
 MOST_UNROLLED_TERMS = 16  # a longer sum is a loop; in a shorter one, the loop would cost as much as the terms
 
 
@@ -117,6 +118,10 @@ def write_transfer(lanes: Lanes, transfer: Transfer, source: Cells) -> Cells:
     terms = np.arange(len(transfer.targets)).reshape(len(targets), -1)
     sources, count = transfer.sources[terms], terms.shape[1]
     starts, block, stride = _blocks(targets, sources, 1 if ragged or lanes.width > 1 else lanes.register)
+    kind = VectorIndex
+    if block > 1 and stride == 0:  # as in a contact matrix: the more sums share a source, the fewer loads of it
+        kind = lanes.widest_index(int(np.diff(_stretches(targets, sources)[0]).min()), 4)
+        starts, block, _ = _blocks(targets, sources, kind.registers * lanes.register)
     along = (np.diff(sources) == 1).all() and count >= 2 * lanes.register and lanes.width == 1
     if along := along and (block == 1 or stride > 1):  # long sums over neighbours take several terms at a time instead
         starts, block = np.arange(len(targets)), 1
@@ -129,7 +134,7 @@ def write_transfer(lanes: Lanes, transfer: Transfer, source: Cells) -> Cells:
     )
 
     def index(i: Int | int, wide: bool) -> Int | int:
-        return VectorIndex(code, code.integer(i).name, 1) if wide else i
+        return kind(code, code.integer(i).name, 1) if wide else i
 
     with code.count(0, len(starts)) as b:
         first, first_weight = source_at(b), weight_at(b)
@@ -141,15 +146,22 @@ def write_transfer(lanes: Lanes, transfer: Transfer, source: Cells) -> Cells:
             else:
                 value = code.packed([source[place + k * stride] for k in range(block)])
             return (value * weights(index(first_weight + j * block, wide)) if weights else value).spread(
-                lanes.register if wide else lanes.present_width
+                kind.registers * lanes.register if wide else lanes.present_width
             )
 
-        total, target = (
-            lanes.total(term, count) if along else sum_of_terms(term, count, lanes),
-            index(target_at(b), block > 1),
-        )
+        chains = min(RUNNING_SUMS, MOST_SUM_REGISTERS // kind.registers)
+        total = lanes.total(term, count) if along else sum_of_terms(term, count, lanes, chains)
+        target = index(target_at(b), block > 1)
         result[target] = result[target] + total if ragged else total
     return result
+
+
+def _stretches(targets: Ints, sources: Ints) -> tuple[Ints, int]:
+    """The bounds of the stretches of neighbouring sums whose sources are evenly spaced, and that spacing."""
+    steps = np.diff(sources, axis=0)
+    stride = int(steps[0, 0])
+    breaks = np.flatnonzero((np.diff(targets) != 1) | (steps != stride).any(axis=1)) + 1
+    return np.concatenate([[0], breaks, [len(targets)]]), stride
 
 
 def _blocks(targets: Ints, sources: Ints, length: int) -> tuple[Ints, int, int]:
@@ -158,10 +170,8 @@ def _blocks(targets: Ints, sources: Ints, length: int) -> tuple[Ints, int, int]:
     Returns the first sum of each block, their length, which is 1 if there is no such cover, and the spacing.
     """
     if 1 < length <= len(targets):
-        steps = np.diff(sources, axis=0)
-        stride = int(steps[0, 0])
-        breaks = np.flatnonzero((np.diff(targets) != 1) | (steps != stride).any(axis=1)) + 1
-        firsts, stops = np.append(0, breaks), np.append(breaks, len(targets))
+        bounds, stride = _stretches(targets, sources)
+        firsts, stops = bounds[:-1], bounds[1:]
         if (stops - firsts >= length).all():
             runs = zip(firsts.tolist(), stops.tolist(), strict=True)
             return np.array([min(k, b - length) for a, b in runs for k in range(a, b, length)]), length, stride
@@ -189,17 +199,17 @@ def _index_reader(lanes: Lanes, places: Ints) -> Callable[[Int | int], Int | int
     return lanes.table(places).__getitem__
 
 
-def sum_of_terms(term: Element, count: int, lanes: Lanes) -> Real:
-    """The sum of `count` terms, of any one width."""
-    sums = [term(j) for j in range(min(count, RUNNING_SUMS))]
-    if (rounds := count // RUNNING_SUMS if count > MOST_UNROLLED_TERMS else 1) > 1:
+def sum_of_terms(term: Element, count: int, lanes: Lanes, chains: int = RUNNING_SUMS) -> Real:
+    """The sum of `count` terms, of any one width, gathered in so many independent `chains` of additions."""
+    sums = [term(j) for j in range(min(count, chains))]
+    if (rounds := count // chains if count > MOST_UNROLLED_TERMS else 1) > 1:
         running = [Local(value) for value in sums]
         with lanes.code.count(1, rounds) as r:
             for k, own in enumerate(running):
-                own.set(own.get() + term(r * RUNNING_SUMS + k))
+                own.set(own.get() + term(r * chains + k))
         sums = [own.get() for own in running]
-    for k, j in enumerate(range(rounds * RUNNING_SUMS, count)):
-        sums[k % RUNNING_SUMS] += term(j)
+    for k, j in enumerate(range(rounds * chains, count)):
+        sums[k % chains] += term(j)
     while len(sums) > 1:
         sums = [*sums[2:], sums[0] + sums[1]]
     return sums[0]
