@@ -33,10 +33,7 @@ FIFTH = (
     0.01312004499419488, 0, 0, 0, 0, -1.2251564463762044, -0.4957589496572502, 1.6643771824549864,
     -0.35032884874997366, 0.3341791187130175, 0.08192320648511571, -0.022355307863886294,
 )  # fmt: skip
-THIRD = (
-    -0.18980075407240762, 0, 0, 0, 0, 4.450312892752409, 1.8915178993145003, -5.801203960010585, -0.4226823213237919,
-    -0.1521609496625161, 0.20136540080403034, 0.02265179219836082,
-)  # fmt: skip
+THIRD = (31 / 127, 0, 0, 0, 0, 0, 0, 0, 12675 / 17272, 0, 0, 3 / 136)  # the weights of a solution of order 3
 
 
 class DOP853(Explicit):
@@ -51,8 +48,8 @@ class DOP853(Explicit):
 
     def error(self, h: Real, i: Int | int) -> Real:
         """The fifth-order estimate, scaled down by its ratio to the third-order one so that it shrinks like h^8."""
-        fifth, third = self._mix(FIFTH, i), self._mix(THIRD, i)
-        return h * fifth * (abs(fifth) / (abs(fifth) + 0.1 * abs(third) + 1e-300)) + self.new_slope[i] * 0
+        fifth, third = h * self._mix(FIFTH, i), self.new[i] - self._lanes.y[i] - h * self._mix(THIRD, i)
+        return fifth * (abs(fifth) / (abs(fifth) + 0.1 * abs(third) + 1e-300)) + self.new_slope[i] * 0
 
     def dense(self, h: Real, i: Int | int) -> Sequence[Real]:
         raise TypeError("the eighth-order method has no dense output")

@@ -12,6 +12,9 @@ from pulsevax.model.expr import Expr
 from pulsevax.model.memory import Memory
 
 SAFETY, LEAST_FACTOR, GREATEST_FACTOR = 0.85, 0.1, 6.0  # the usual margin and bounds on a change of step size
+# Near the limit of stability the error rises far faster than the order says, and every other step would be rejected.
+# So after a rejection, steps take only this share of a modest growth. Each accepted step restores some of the rest.
+TRUST_AFTER_REJECTION, TRUST_GROWTH = 0.1, 1.3
 FIRST_STEP = 1e-5  # of the run: short enough not to pass over an early event, and soon outgrown
 # Where t appears in a rate, a step is at most so much of the run and of a season. `NarrowGuard` sees to the rest.
 STEPS_IN_RUN, STEPS_IN_SEASON = 100, 8
@@ -33,6 +36,7 @@ class StepSizeController:
     def __init__(self, lanes: Lanes, error_control: ErrorControl, memory: Memory, seasons: Sequence[Expr]) -> None:
         self._lanes, self._accuracy, self._memory, self._seasons = lanes, error_control, memory, seasons
         self.wanted, self.steps = lanes.cell("step"), lanes.cell("steps")
+        self._trust = lanes.cell()  # the share that steps take of the growth that their error allows
         self._checked_steps, self._checked_time = lanes.cell(), lanes.cell()  # when progress was last checked
         self._stalls, self._stalled_at = lanes.cell(), lanes.cell()  # how often steps have lately shrunk to nothing
         self._next_check, self._limited_steps = lanes.cell(), lanes.cell()
@@ -46,6 +50,7 @@ class StepSizeController:
         for cell in (self._explicit_pace, self._trial_began, self._failures):
             cell.set(0)
         self._next_check.set(FIRST_CHECK)
+        self._trust.set(1)
         self.wanted.set(self._lanes.until.get() * FIRST_STEP)
 
     def next_end(self, stop: Real, reads_history: bool) -> tuple[Real, Mask]:
@@ -109,6 +114,9 @@ class StepSizeController:
         """
         lanes, slack = self._lanes, self._accuracy.slack
         factor = (SAFETY * rough_power(norm.max(1e-30), -0.5 / method.order)).max(LEAST_FACTOR)
+        trust = self._trust.get()
+        factor = factor.min(1 + (factor - 1) * (trust * factor).min(1))
+        self._trust.set(accepted.choose((TRUST_GROWTH * trust).min(1), TRUST_AFTER_REJECTION), judged)
         # A step that was cut short by a stop, and found easy, says nothing against the length that was wanted.
         ceiling = (GREATEST_FACTOR * h).max(self.wanted.get())
         wanted = (factor > GREATEST_FACTOR).choose(ceiling, factor * h)
