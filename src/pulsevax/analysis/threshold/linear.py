@@ -258,7 +258,8 @@ def _first_order(system: System) -> tuple[System, tuple[tuple[str, Expr], ...]]:
         replace(j, trigger=j.trigger.mapped(lambda e: tests.get(e, e))) if isinstance(j.trigger, When) else j
         for j in linear.jumps
     ]
-    linear = System(linear.variables, tuple(jumps))
+    # The linearised infected share no total with the hosts, and may outgrow them, so no host makes up for their errors.
+    linear = System(tuple(replace(v, balancers=()) if v.infected else v for v in linear.variables), tuple(jumps))
     return linear, tuple((name, rest) for name, _, rest in moves if name in infected and rest is not ZERO)
 
 
