@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from pulsevax.analysis.threshold.disease_free import following
 from pulsevax.analysis.threshold.first_cases import first_cases_in, has_no_inflow, starts_of_first_cases
+from pulsevax.analysis.threshold.forgetting import may_forget, same_shares, unrelated_start
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.analysis.threshold.lanes import PointSet
@@ -109,12 +110,28 @@ def point_sets(model: Model, settings: Mapping[str, Floats], width: int, rtol: f
         if has_no_inflow(special.hosts, own):
             trend = _trend(linear, own, values)
             if whole := linear.with_first_cases():
+                if trend and may_forget(linear.hosts, whole.hosts, trend):
+                    system, hosts = following(linear.system, trend), following(linear.hosts, trend)
+                    if points := PointSet.of(system, hosts, values, chosen, width, declared):
+                        sets.append(points := _forgetful(points, trend, rtol))
+                        if not len(chosen := np.setdiff1d(chosen, points.places)):
+                            continue
                 linear, values = whole, values | starts_of_first_cases(definition, values)
                 trend = trend and replace(trend, names=trend.names.union(first_cases_in(linear.hosts)))
         system, hosts = following(linear.system, trend), following(linear.hosts, trend)
         if points := PointSet.of(system, hosts, values, chosen, width, declared):
             sets.append(on_attractor(points, trend.names if trend else frozenset(), rtol))
     return [points for points in sets if len(points)]
+
+
+def _forgetful(points: PointSet, trend: Trend, rtol: float) -> PointSet:
+    """The points whose hosts reach the same shares from an unrelated start as from their own, on those shares."""
+    hosts = points.system.places(points.hosts.names)
+    elsewhere = np.zeros_like(points.states)
+    elsewhere[:, hosts] = unrelated_start(points.hosts)
+    own, other = (on_attractor(some, trend.names, rtol) for some in (points, replace(points, states=elsewhere)))
+    _, here, there = np.intersect1d(own.places, other.places, return_indices=True)
+    return own.only(here[same_shares(own.states[here][:, hosts], other.states[there][:, hosts], rtol)])
 
 
 def _trend(linear: Linearisation, own: Mapping[Expr, float], values: Mapping[Expr, Any]) -> Trend | None:

@@ -12,6 +12,7 @@ Costs are seconds on an ordinary core. They depend only on the model, so the cho
 """
 
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +20,15 @@ import numpy as np
 from pulsevax.analysis.periodic.equations import equations_of
 from pulsevax.analysis.threshold.aperiodic import aperiodic_state, state_by_phases
 from pulsevax.analysis.threshold.collocation import Collocation
-from pulsevax.analysis.threshold.disease_free import CollocatedState, DiseaseFreeState, SampledState, periodic_state
+from pulsevax.analysis.threshold.disease_free import (
+    CollocatedState,
+    DiseaseFreeState,
+    SampledState,
+    periodic_state,
+    starting_at,
+)
 from pulsevax.analysis.threshold.first_cases import first_cases_in, has_no_inflow
+from pulsevax.analysis.threshold.forgetting import may_forget, same_shares, unrelated_start
 from pulsevax.analysis.threshold.lanes import MOST_IN_LANES, can_restart
 from pulsevax.analysis.threshold.linear import linearise
 from pulsevax.analysis.threshold.periods import timing_of
@@ -31,6 +39,7 @@ from pulsevax.analysis.threshold.silent_pulses import find_silence
 from pulsevax.analysis.threshold.trend import Trend, find_trend, is_conserved
 from pulsevax.engine.run import batch_width
 from pulsevax.errors import ComputationError
+from pulsevax.model.definition import Role
 from pulsevax.model.expr import reads_past, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of
@@ -82,6 +91,8 @@ def _posed_and_solved(problem: ThresholdProblem, by_runs: bool) -> Solved:
     whole = problem.with_first_cases()
     if whole is problem:
         return _solved(problem, by_runs, trend)
+    if may_forget(hosts, whole.linear.hosts, trend) and (forgetful := _without_first_cases(problem, whole, trend)):
+        return forgetful
     first_cases = first_cases_in(whole.linear.hosts)
     try:
         solved = _solved(whole, by_runs, trend and replace(trend, names=trend.names.union(first_cases)))
@@ -92,6 +103,25 @@ def _posed_and_solved(problem: ThresholdProblem, by_runs: bool) -> Solved:
     # First cases that never go have no course to run, and R0 is then infinite whatever the hosts are.
     ended = not solved[1].samples or solved[1].vanished.issuperset(first_cases)
     return solved if ended else _solved(problem, by_runs, trend)
+
+
+def _without_first_cases(problem: ThresholdProblem, whole: ThresholdProblem, trend: Trend | None) -> Solved | None:
+    """The solution for a population that forgets its first cases, which count only in its size. None if it may not."""
+    hosts, problem = problem.linear.hosts, copy(problem)
+    start = np.array([problem.values.get(start_of(label), np.nan) for label in hosts.labels])
+    if not start.sum() > 0:
+        return None
+    cases = sum(whole.values.get(start_of(name), 0) for name in whole.linear.hosts.with_role(Role.FIRST_CASES))
+    problem.values = starting_at(hosts, problem.values, start * (1 + cases / start.sum()))
+    state, other = (
+        periodic_state(hosts, values, problem.schedule, problem.effort, True, trend)
+        for values in (problem.values, starting_at(hosts, problem.values, unrelated_start(hosts)))
+    )
+    if not (isinstance(state, SampledState) and isinstance(other, SampledState) and state.growth_rate):
+        return None
+    return (
+        (problem, state, _exact_solver(problem, state)) if same_shares(state.start, other.start, state.rtol) else None
+    )
 
 
 def _is_linear_and_open(problem: ThresholdProblem) -> bool:
