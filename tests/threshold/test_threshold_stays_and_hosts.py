@@ -30,3 +30,11 @@ def test_a_growing_population_has_the_same_thresholds_with_stages_and_without():
         found = thresholds(general, settings, kinds, width).values
         for kind in kinds:
             assert found[kind] == pytest.approx(expected[kind], rel=1e-5)
+
+
+def test_infected_that_outgrow_the_hosts_in_a_run_leave_them_undisturbed():
+    text, rates = GROWING.replace("b*P", "0.01").replace("*I/P", "*I"), []
+    for shape in ("2", "k"):
+        model = pv.parse(text.replace("SHAPE", shape))
+        rates.append(thresholds(model, {"beta": np.array([4e3, 6e3])}, ["growth_rate"], 4).values["growth_rate"])
+    assert rates[1] == pytest.approx(rates[0], rel=1e-6)
