@@ -36,7 +36,13 @@ def orbit(model: Source) -> "Orbit":
     return orbit(as_model(model))
 
 
-def bifurcate(model: Source, parameter: str, *, between: tuple[float, float] | None = None) -> "Bifurcations":
+def bifurcate(
+    model: Source,
+    parameter: str,
+    *,
+    between: tuple[float, float] | None = None,
+    against: tuple[str, float, float] | None = None,
+) -> "Bifurcations":
     """Follow equilibria and periodic orbits along a parameter, and locate the points where they change.
 
     Branches are followed through unstable parts and round folds. They start from the infection-free state and from runs
@@ -50,6 +56,9 @@ def bifurcate(model: Source, parameter: str, *, between: tuple[float, float] | N
         The name of the parameter or initial state to vary.
     between
         The lower and upper ends of the range. The default is the parameter's declared bounds.
+    against
+        A second parameter and the ends of its range, as in `("p", 0, 1)`. The result then has `curves` too: those along
+        which the bifurcations lie in the plane of the two.
 
     Returns
     -------
@@ -66,6 +75,10 @@ def bifurcate(model: Source, parameter: str, *, between: tuple[float, float] | N
         If the schedule has no common period as the parameter varies (`no-period`), or no branch is found
         (`no-convergence`).
     """
+    if against is not None:
+        from pulsevax.analysis.dynamics.curves import bifurcate_against
+
+        return bifurcate_against(as_model(model), parameter, between, against)
     from pulsevax.analysis.dynamics.bifurcate import bifurcate
 
     return bifurcate(as_model(model), parameter, between=between)

@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 
@@ -36,19 +36,29 @@ NEGATIVE = 1e-6  # of a state's peak: a negative value that is larger than this 
 
 def bifurcate(model: Model, parameter: str, *, between: Sequence[float] | None = None) -> Bifurcations:
     """Return the branches and bifurcations along a parameter, over `between` or else its declared bounds."""
+    name, lo, hi = bounded_range(model, parameter, between)
+    return trace(ReducedSystem(model, name, loops=True, shares=True), name, lo, hi).result()
+
+
+def bounded_range(model: Model, parameter: str, between: Sequence[float] | None) -> tuple[str, float, float]:
+    """The parameter's name, and the ends of its range, which must be given or declared."""
     name = parameter_name(model, parameter)
     lo, hi, guessed = search_range(model, name, between)
     if guessed:
         hint = f"add --between LO HI, or declare its bounds: 'parameter {name} = ... in [lo, hi]'"
         hint = "add --between LO HI" if name in model.states else hint
         raise InputError("no-range", f"{name} has no bounds, so there is no range to follow it over", hint)
-    reduced = ReducedSystem(model, name, loops=True, shares=True)
+    return name, lo, hi
+
+
+def trace(reduced: ReducedSystem, name: str, lo: float, hi: float) -> "BranchTracer[Any]":
+    """Follow the branches by shooting if that suffices, and otherwise by collocation."""
     if period_map := period_map_for_branches(reduced, name, lo, hi):
         tracer = BranchTracer(reduced, name, shooting := ShootingBranches(period_map))
         if (shooting.sufficed and tracer.is_whole) or not is_affordable_in_collocation(reduced):
-            return tracer.result()
+            return tracer
     flat = reduced.written_out()
-    return BranchTracer(flat, name, CollocationBranches(flat, name, lo, hi)).result()
+    return BranchTracer(flat, name, CollocationBranches(flat, name, lo, hi))
 
 
 @dataclass(eq=False)
@@ -280,6 +290,13 @@ class BranchTracer(Generic[AnyPoint]):
             mean=named(mean),
             maximum=named(highest),
         )
+
+    def special_points(self) -> Iterator[tuple[SpecialPoint[AnyPoint], int, bool]]:
+        """Yield each bifurcation, with the multiple of its branch, and whether a stable stretch ends there."""
+        for traced in self._traced:
+            for stop in traced.stops:
+                if isinstance(stop, SpecialPoint):
+                    yield stop, traced.multiple, _is_stable(stop)
 
     def result(self) -> Bifurcations:
         """Return the diagram. If it has no branch, a ComputationError says why."""

@@ -1,5 +1,6 @@
 """The part of a model that has a long-term behaviour."""
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
 from types import MappingProxyType
@@ -27,16 +28,18 @@ NUDGE = 1e-6  # of a parameter: far more than rounding, to tell a coincidence fr
 class ReducedSystem:
     """A model's system without its tallies, such as cumulative cases, which nothing reads and which never settle.
 
-    Terms that vanish because a parameter is 0 are dropped too, unless it is the one to be `varied`. `system`, `values`
-    and `schedule` are ready for `AttractorSolver`. A model with a pulse on a condition raises an InputError.
+    Terms that vanish because a parameter is 0 are dropped too, unless it is `varied` or `also_varied`. `system`,
+    `values` and `schedule` are ready for `AttractorSolver`. A model with a pulse on a condition raises an InputError.
 
     With `loops`, many strata stay arrays, which suits runs but not collocation. With `shares`, a population that grows
     for ever while its shares repeat is scaled to keep its size, and `is_rescaled` says so.
     """
 
-    def __init__(self, model: Model, varied: str = "", loops: bool = False, shares: bool = False) -> None:
+    def __init__(
+        self, model: Model, varied: str = "", loops: bool = False, shares: bool = False, also_varied: str = ""
+    ) -> None:
         self.definition = definition = choose_layout(compact_of(model)) if loops else flat_definition(model)
-        self.model, self._varied, self._shares = model, varied, shares
+        self.model, self._varied, self._also_varied, self._shares = model, varied, also_varied, shares
         for pulse in definition.pulses:
             if isinstance(pulse.trigger, When):
                 message = (
@@ -47,7 +50,7 @@ class ReducedSystem:
                 )
         self.values: Values = run_values(definition, values_of(model))
         literal = {p.name for p in definition.parameters if not any(isinstance(n, Param) for n in walk([p.value]))}
-        zeros = frozenset(Param(name) for name in literal - {varied} if model.parameters[name] == 0)
+        zeros = frozenset(Param(name) for name in literal - {varied, also_varied} if model.parameters[name] == 0)
         whole = _simplified(lower(definition), zeros)
         laws = conservation_laws(whole, self.values)
         kept = _trimmed(whole, frozenset(name for name in whole.names if laws[:, whole.places([name])].any()))
@@ -61,7 +64,9 @@ class ReducedSystem:
 
     def written_out(self) -> "ReducedSystem":
         """Return the same with any strata written out one by one."""
-        return ReducedSystem(self.model, self._varied, shares=self._shares) if self.system.stratified else self
+        if not self.system.stratified:
+            return self
+        return ReducedSystem(self.model, self._varied, shares=self._shares, also_varied=self._also_varied)
 
     def schedule_at(self, values: Values) -> Schedule:
         return self._schedule(values, self._merges)
@@ -75,7 +80,9 @@ class ReducedSystem:
         """Whether like pulses that take turns count as one. Along a branch they must do so at every value, or none."""
         if not self._varied or len(self.system.jumps) < 2:
             return not self._varied
-        nudge = {self._varied: NUDGE * (abs(self.model.parameters[self._varied]) or 1)}
+        given = {**self.model.parameters, **self.model.states}
+        names = filter(None, (self._varied, self._also_varied))
+        nudge = {name: NUDGE * math.sqrt(k) * (abs(given[name]) or 1) for k, name in enumerate(names, 1)}
         nudged = run_values(self.definition, resolve(self.definition, settings_of(self.model), nudge))
         return all(self._schedule(at, True).period != self._schedule(at, False).period for at in (self.values, nudged))
 

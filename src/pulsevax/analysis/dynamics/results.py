@@ -143,9 +143,36 @@ class Point:
     frequency: float | None
 
 
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A curve of bifurcations in the plane of two parameters.
+
+    Attributes
+    ----------
+    kind
+        As for a `Point`.
+    points
+        The values of the two parameters, with a row for each point, in order along the curve.
+    multiple
+        That of the branch that bifurcates.
+    """
+
+    kind: Change
+    points: Floats
+    multiple: int
+
+
+@dataclass(frozen=True, eq=False)
+class RegionSample:
+    """What is stable at some values of two parameters: for each branch, its `infection_free`, `kind` and `multiple`."""
+
+    values: Floats
+    stable: tuple[tuple[bool, str, int], ...]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Bifurcations(Result):
-    """How the long-term behaviour changes with one parameter, as `bifurcate` returns it.
+    """How the long-term behaviour changes with one parameter or two, as `bifurcate` returns it.
 
     Attributes
     ----------
@@ -161,6 +188,11 @@ class Bifurcations(Result):
         The branches of equilibria and periodic orbits that were followed.
     warnings
         Anything that should make you doubt the result. Nothing is printed, so a script should read these.
+    against
+        The second parameter and the ends of its range, or None. `points` and `branches` are then for its value in
+        `model`: the one that was given, or the middle of the range if that lies outside it.
+    curves
+        With `against`, the curves along which the bifurcations lie.
     """
 
     model: Model
@@ -170,9 +202,12 @@ class Bifurcations(Result):
     branches: tuple[SolutionBranch, ...]
     warnings: tuple[str, ...]
     _stroboscope: Callable[[], Path] = field(repr=False)
+    against: tuple[str, float, float] | None = None
+    curves: tuple[Curve, ...] = ()
+    _samples: tuple[RegionSample, ...] = field(default=(), repr=False)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """One row for each solution on each branch."""
+        """One row for each solution on each branch; or with `against`, for each point of each curve."""
         import pandas as pd
 
         return pd.DataFrame(branch_table_of(self))
@@ -183,6 +218,7 @@ class Bifurcations(Result):
             "between": self.between,
             "points": [vars(point) for point in self.points],
             "branches": [vars(branch) for branch in self.branches],
+            **({"against": self.against, "curves": [vars(curve) for curve in self.curves]} if self.against else {}),
             "warnings": self.warnings,
         }
 
@@ -201,8 +237,17 @@ def stroboscopic_samples_of(result: Bifurcations) -> Path:
     return result._stroboscope()
 
 
+def region_samples_of(result: Bifurcations) -> tuple[RegionSample, ...]:
+    """What is stable along the lines that were searched for curves."""
+    return result._samples
+
+
 def branch_table_of(result: Bifurcations) -> dict[str, list[object]]:
-    """The columns of a table with one row for each solution on each branch."""
+    """The columns of a table with one row for each solution on each branch, or for each point of each curve."""
+    if result.against:
+        rows = [(k, c.kind, c.multiple, *point) for k, c in enumerate(result.curves) for point in c.points.tolist()]
+        headings = "curve", "kind", "multiple", f"value({result.parameter})", f"value({result.against[0]})"
+        return {heading: [row[k] for row in rows] for k, heading in enumerate(headings)}
     table: dict[str, list[object]] = {}
     kinds = {(point.branch, point.index): point.kind for point in result.points}
     for number, branch in enumerate(result.branches):

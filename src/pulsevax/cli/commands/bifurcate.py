@@ -12,6 +12,7 @@ def configure(parser: Parser) -> None:
     add = parser.add_argument
     add("parameter", metavar="PARAM", help="the parameter to vary")
     add("--between", type=number, nargs=2, metavar=("LO", "HI"), help="its range (default: its bounds)")
+    add("--against", nargs=3, metavar=("NAME", "LO", "HI"), help="follow the bifurcations as this one varies too")
     add_files(parser)
     add("--state", metavar="NAME", help="the state to plot (default: the last infected one)")
     add("--log", action="store_true", help="plot it on a logarithmic scale")
@@ -25,6 +26,8 @@ def run(options: Namespace) -> "pv.Bifurcations":
     look = plot_options(options, "state", "log", "stroboscopic")
     states_to_draw(model, options.state)
     check_files(options)
-    result = pv.bifurcate(model, options.parameter, between=options.between and tuple(options.between))
+    against = options.against and (options.against[0], *map(number, options.against[1:]))
+    between = options.between and tuple(options.between)
+    result = pv.bifurcate(model, options.parameter, between=between, against=against)
     write_files(options, result, **look)
     return result

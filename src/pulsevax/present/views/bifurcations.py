@@ -17,6 +17,7 @@ from pulsevax.analysis.dynamics.results import (
 from pulsevax.errors import InputError, suggest
 from pulsevax.present.blocks import Headline, Items, Paragraph, SummaryBlock, TableBlock
 from pulsevax.present.drawing import BLACK, COLOURS, GREY, VERMILION, axis_label, entitle, legend_below
+from pulsevax.present.regions import draw_regions, solution_name
 from pulsevax.present.views.orbit import leading_state
 from pulsevax.present.words import caption, count, listed, number
 
@@ -37,6 +38,8 @@ _LINE_COLOURS = [colour for colour in COLOURS if colour not in (VERMILION, GREY)
 
 
 def summary(result: Bifurcations) -> list[SummaryBlock]:
+    if result.against:
+        return _curves(result, *result.against)
     name, span = result.parameter, " to ".join(number(end) for end in result.between)
     found = count(len(result.points), "bifurcation") if result.points else "no bifurcation"
     blocks: list[SummaryBlock] = [
@@ -50,15 +53,25 @@ def summary(result: Bifurcations) -> list[SummaryBlock]:
     return [*blocks, Items("Branches:", branches)]
 
 
+def _curves(result: Bifurcations, name: str, lo: float, hi: float) -> list[SummaryBlock]:
+    found = count(len(result.curves), "curve") if result.curves else "no curve"
+    spans = [" to ".join(map(number, ends)) for ends in (result.between, (lo, hi))]
+    headline = f"Found {found} of bifurcations for {result.parameter} from {spans[0]} and {name} from {spans[1]}."
+    rows = [
+        (curve.kind, str(curve.multiple), *(", ".join(number(x, 6) for x in curve.points[k]) for k in (0, -1)))
+        for curve in result.curves
+    ]
+    table = TableBlock(("kind", "periods", f"from {result.parameter}, {name}", "to"), rows, "<><<")
+    return [Paragraph(caption(result.model), "faint"), Headline(headline), *([table] if rows else [])]
+
+
 def _meaning(point: Point) -> str:
     period = f", of period {number(2 * math.pi / point.frequency)}" if point.frequency and point.kind == "hopf" else ""
     return _CHANGES[point.kind][0] + period
 
 
 def _name(result: Bifurcations, branch: SolutionBranch) -> str:
-    which = "infection-free " if branch.infection_free else "endemic " if result.model.infected else ""
-    kind = "equilibrium" if branch.kind == "equilibrium" else "cycle"
-    return which + kind + (f" of {branch.multiple} periods" if branch.multiple > 1 else "")
+    return solution_name(bool(result.model.infected), branch.infection_free, branch.kind, branch.multiple)
 
 
 def _stretches(branch: SolutionBranch) -> list[tuple[bool, slice]]:
@@ -86,6 +99,9 @@ def columns(result: Bifurcations) -> "Columns":
 def draw(
     result: Bifurcations, figure: "Figure", *, state: str | None = None, log: bool = False, stroboscopic: bool = False
 ) -> None:
+    if result.against and not (state or log or stroboscopic):
+        draw_regions(result, figure)
+        return
     names = list(result.branches[0].state)
     if state is None:
         state = leading_state(result.model, names)

@@ -1,5 +1,6 @@
 """The unknowns of a cycle: the states at the start of a period, on scales that make them alike."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +53,13 @@ class Coordinates:
         free[self.pivots] = False
         self.free, self.logs = np.flatnonzero(free), infected[free]
         self._floors = (LINEAR_SHARE * np.where(near != 0, np.abs(near), FLOOR * (np.abs(near).max() or 1)))[free]
+
+    def on(self, period_map: PeriodMap) -> "Coordinates":
+        """Return the same unknowns for another map of the same system."""
+        other = copy(self)
+        vars(other).update(map=period_map, _laws=period_map.reduced.conservation_laws)
+        vars(other).pop("_fixed_totals", None)
+        return other
 
     def encode(self, states: Floats) -> Floats:
         """Return the unknowns for each row of states. They are not finite if an infection that is present is not."""
