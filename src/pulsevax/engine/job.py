@@ -147,6 +147,8 @@ class Job:
         """Give the runs that ask for it to the other method, and return whether this job itself goes on."""
         if self._max_steps:  # also a run that ended between two checks, or its fate would depend on its neighbours
             self.results[self.results[:, STEPS] > self._max_steps, STATUS] = Status.TOO_MANY_STEPS
+        if len(self.results) == 1 and self.results.item(0, STATUS) != Status.STIFF:  # far quicker than a search
+            return False
         (stiff,) = (self.results[:, STATUS] == Status.STIFF.value).nonzero()
         if not len(stiff):
             return False
