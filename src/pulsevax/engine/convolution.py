@@ -78,7 +78,7 @@ class Source(ABC):
         """Give the rates at these times, the fractions x of a record's step. Unless `recorded`, they are before 0."""
 
 
-class Convolution:
+class KernelSum:
     """Writes the routine that sums a kernel against a source. Its tables are built on first use in each run.
 
     With two `kinds` of weight, it can sum the survival as well as the density. `prepare` must build the ladder unless

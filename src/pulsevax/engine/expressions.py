@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from itertools import accumulate
 
-from pulsevax.engine.convolution import Convolution
+from pulsevax.engine.convolution import KernelSum
 from pulsevax.engine.functions import STAGED, containing, power, series_at
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
@@ -71,7 +71,7 @@ class ExpressionWriter:
         self._lags = LagReader(history, system, self._write_formula)
         self.stays = running_stays(history, system, self._density)
         self._formulas = TimedFormulas(lanes, system, self._number)
-        self._convolutions: dict[tuple[Delayed, ...], tuple[Convolution, AgeLadder]] = {}
+        self._convolutions: dict[tuple[Delayed, ...], tuple[KernelSum, AgeLadder]] = {}
 
     def _density(self, duration: Expr) -> Callable[[Real], Real] | None:
         if not isinstance(duration, Kernel):
@@ -205,7 +205,7 @@ class ExpressionWriter:
         return value.get()
 
     def _averages(self, roots: Sequence[Expr], t: Real) -> dict[Expr, Cells]:
-        """The kernel averages in the roots that a `Convolution` can sum, at a time in the present step."""
+        """The kernel averages in the roots that a `KernelSum` can sum, at a time in the present step."""
         lanes, system, found = self._lanes, self._system, dict[Expr, Cells]()
         wanted, usual = (
             {n: form for n in walk(nodes, reads_past) if isinstance(n, Delayed) and (form := at_one_moment(n))}
@@ -233,7 +233,7 @@ class ExpressionWriter:
                         results[k] = sums(k) / ladder.survival[0]
         return found
 
-    def _convolution(self, group: tuple[Delayed, ...], operands: list[Expr]) -> tuple[Convolution, AgeLadder]:
+    def _convolution(self, group: tuple[Delayed, ...], operands: list[Expr]) -> tuple[KernelSum, AgeLadder]:
         """What sums these averages, which have one kernel and one lag, given their operands without that lag."""
         lanes, system, kernel = self._lanes, self._system, group[0].kernel
 
@@ -254,7 +254,7 @@ class ExpressionWriter:
                 if system.stratified
                 else Operands(self._history, system, operands, self._formulas, evaluate)
             )
-            self._convolutions[group] = Convolution(self._history, ladder, source, 1, prepare), ladder
+            self._convolutions[group] = KernelSum(self._history, ladder, source, 1, prepare), ladder
         return self._convolutions[group]
 
     def _average(self, node: Delayed, t: Real) -> Cells:

@@ -1,4 +1,4 @@
-"""Kernel averages by plain quadrature over the age, for those that a `Convolution` cannot sum."""
+"""Kernel averages by plain quadrature over the age, for those that a `KernelSum` cannot sum."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What a `Convolution` sums a kernel against: the operands of kernel averages, or the entries to a stay."""
+"""What a `KernelSum` sums a kernel against: the operands of kernel averages, or the entries to a stay."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -35,7 +35,7 @@ from pulsevax.model.system import System
 def at_one_moment(node: Delayed) -> tuple[Expr, Expr] | None:
     """An average's operand as a function of the states at one moment, and the lag of that moment.
 
-    None if it is no such function, or has a kernel for each stratum. A `Convolution` cannot sum it then.
+    None if it is no such function, or has a kernel for each stratum. A `KernelSum` cannot sum it then.
     """
     parts = list(walk([node.operand], reads_past))
     leaves = [part for part in parts if isinstance(part, State) or reads_past(part)]

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import reduce
 
-from pulsevax.engine.convolution import Convolution
+from pulsevax.engine.convolution import KernelSum
 from pulsevax.engine.error_control import ErrorControl
 from pulsevax.engine.functions import exp
 from pulsevax.engine.history import START, Cursor, HistoryBuffer
@@ -246,13 +246,13 @@ class RunningStay:
 
 
 class AlikeStays:
-    """Stays with one distribution and the same losses, as a stay and its derivatives have, in one `Convolution`."""
+    """Stays with one distribution and the same losses, as a stay and its derivatives have, in one `KernelSum`."""
 
     def __init__(self, history: HistoryBuffer, stays: Sequence[RunningStay]) -> None:
         self._lanes, self.stays, first = history.lanes, stays, stays[0]
         flowing, kinds = any(stay.survivors.flowing for stay in stays), 2 if first.strata.states else 1
         entries = Entries(history, first.sojourn, [stay.strata for stay in stays], first.survivors.thinning, flowing)
-        self.convolution = Convolution(history, first.survivors.ladder, entries, kinds, lambda: first.reach)
+        self.convolution = KernelSum(history, first.survivors.ladder, entries, kinds, lambda: first.reach)
 
     def fill(self, kind: int, t: Real, side: Real, y: Cells) -> None:
         """In the present lane, fill every stay's `outflow` from the density, or its `present` from the survival."""
