@@ -7,12 +7,18 @@ import pulsevax as pv
 from pulsevax.analysis.dynamics.results import region_samples_of
 
 
+@pytest.fixture
+def few_lines(monkeypatch):
+    """For a curve that crosses the model's own line, the others only take time."""
+    monkeypatch.setattr("pulsevax.analysis.dynamics.curves.LINES", ())
+
+
 def curves(text, name, between, against):
     result = pv.bifurcate(pv.parse(text), name, between=between, against=against)
     return result, {(curve.kind, curve.multiple): curve.points.T for curve in reversed(result.curves)}
 
 
-def test_a_fold_ends_on_the_threshold_where_the_bifurcation_turns_backward(tmp_path):
+def test_a_fold_ends_on_the_threshold_where_the_bifurcation_turns_backward(tmp_path, few_lines):
     text = "parameter b = 2, r = 1\nstate I = 0.5\ninfected I\nI' = b*I*(1 - I) - I - r*I/(1 + 4*I)"
     result, found = curves(text, "b", (0.5, 4), ("r", 0, 2))
     b, r = found["transcritical", 1]
@@ -33,7 +39,14 @@ def test_a_fold_ends_on_the_threshold_where_the_bifurcation_turns_backward(tmp_p
     assert result.to_dict()["curves"][0]["points"][0] == result.curves[0].points[0].tolist()
 
 
-def test_a_closed_hopf_curve():
+def test_a_curve_that_the_model_s_own_line_misses():
+    text = "parameter a = 0, b = 0\nstate I = 0.5\ninfected I\nI' = (a + b)*I*(1 - I) - 1.7*I"
+    result, found = curves(text, "a", (0, 1), ("b", 0, 1))
+    np.testing.assert_allclose(found["transcritical", 1].sum(axis=0), 1.7, rtol=1e-7)
+    assert (len(result.points), len(result.curves)) == (0, 1)
+
+
+def test_a_closed_hopf_curve(few_lines):
     text = """parameter p = 0, q = 0
 state x = 0.1, y = 0
 x' = (1 - p^2 - q^2 - x^2 - y^2)*x - y
@@ -45,7 +58,7 @@ y' = (1 - p^2 - q^2 - x^2 - y^2)*y + x"""
     assert (len(result.curves), result.warnings) == (1, ())
 
 
-def test_the_threshold_of_pulsed_sir_in_coverage_and_interval():
+def test_the_threshold_of_pulsed_sir_in_coverage_and_interval(few_lines):
     text = """parameter p = 0.5 in [0, 1], T = 1
 state S = 0.3, I = 0.1
 infected I
@@ -61,14 +74,14 @@ pulse v every T: S = (1 - p)*S"""
     assert (len(result.curves), result.warnings) == (1, ())
 
 
-def test_period_doubling_of_a_birth_pulse():
+def test_period_doubling_of_a_birth_pulse(few_lines):
     text = "parameter r = 2, d = 0.2\nstate x = 1\nx' = -d*x\npulse births every 1: x = x*exp(r - x)"
     r, d = curves(text, "r", (1.5, 2.45), ("d", 0, 0.3))[1]["period doubling", 1]
     np.testing.assert_allclose(r - d, 2, rtol=1e-6)  # the Ricker map
     assert sorted(d[[0, -1]]) == [0, 0.3]
 
 
-def test_a_torus_curve():
+def test_a_torus_curve(few_lines):
     text = """parameter r = 0.5, d = 0.2
 state x = 0.5, y = 0.4
 x' = -d*x

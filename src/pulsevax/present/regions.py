@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PIXELS = 400  # along each side of the box, in which regions are told apart
-AGREEMENT = 0.9  # a region is shaded only if this share of the samples in it agree
+GAP = 3  # pixels round the end of a curve that count as part of it
+AGREEMENT = 0.8  # a region is shaded only if this share of the samples in it agree
 _LINES: dict[Change, tuple[str, str]] = {
     "transcritical": (BLACK, "-"),
     "fold": ("#0072b2", "--"),
@@ -42,12 +43,12 @@ def draw_regions(result: Bifurcations, figure: "Figure") -> None:
     for sample in region_samples_of(result):
         x, y = _pixels((sample.values - lo) / (hi - lo))
         names = [solution_name(bool(result.model.infected), *solution) for solution in sample.stable]
-        votes.setdefault(int(regions[y, x]), Counter())[" or ".join(names) or "no stable cycle found"] += 1
+        votes.setdefault(int(regions[y, x]), Counter())[" or ".join(names) or "longer cycles, or none"] += 1
     figure.set_size_inches(7, 5.6)
     axes, image, shades = figure.subplots(), np.zeros((PIXELS, PIXELS, 4)), dict[str, str]()
     for region, counts in sorted(votes.items()):
         ((words, count),) = counts.most_common(1)
-        if region and count >= AGREEMENT * counts.total() and (words in shades or len(shades) < len(_SHADES)):
+        if count >= AGREEMENT * counts.total() and (words in shades or len(shades) < len(_SHADES)):
             if words not in shades:
                 shades[words] = _SHADES[len(shades)]
                 axes.fill([], [], color=shades[words], label=words)
@@ -55,7 +56,9 @@ def draw_regions(result: Bifurcations, figure: "Figure") -> None:
     axes.imshow(image, origin="lower", extent=(lo[0], hi[0], lo[1], hi[1]), aspect="auto", interpolation="nearest")
     for curve in result.curves:
         colour, style = _LINES[curve.kind]
-        axes.plot(*curve.points.T, style if len(curve.points) > 1 else "o", color=colour, lw=1.7, label=curve.kind)
+        words = curve.kind + (f" of a cycle of {curve.multiple} periods" if curve.multiple > 1 else "")
+        look = {"color": colour, "linewidth": 2 / curve.multiple, "label": words}
+        axes.plot(*curve.points.T, style if len(curve.points) > 1 else "o", **look)  # type: ignore[arg-type]
     axes.grid(False)
     axes.set(xlim=result.between, ylim=span, title="Shades show what is stable; white is undecided")
     axes.set(xlabel=axis_label(result.model, result.parameter, 42), ylabel=axis_label(result.model, name, 42))
@@ -68,7 +71,7 @@ def _pixels(places: Floats) -> Ints:
 
 
 def _regions(paths: list[Floats]) -> Ints:
-    """A number for each pixel, which is the same throughout a region, and 0 on a curve."""
+    """A number for each pixel, which is the same throughout a region. A pixel on a curve joins the nearest region."""
     from scipy import ndimage
 
     walls = np.zeros((PIXELS, PIXELS), dtype=bool)
@@ -76,6 +79,8 @@ def _regions(paths: list[Floats]) -> Ints:
         along = np.linspace(0, len(path) - 1, PIXELS * len(path) // 4)
         x, y = (_pixels(np.interp(along, np.arange(len(path)), column)) for column in path.T)
         walls[y, x] = True
-    # Thicker walls close the small gap where one curve ends on another.
-    regions: Ints = ndimage.label(~ndimage.binary_dilation(walls, iterations=2))[0]
-    return np.where(walls, 0, np.where(regions, regions, ndimage.maximum_filter(regions, 5)))
+        for x, y in _pixels(path[[0, -1]]).tolist():  # a curve that ends on another stops a little short of it
+            walls[max(y - GAP, 0) : y + GAP + 1, max(x - GAP, 0) : x + GAP + 1] = True
+    nearest = ndimage.distance_transform_edt(walls, return_distances=False, return_indices=True)
+    regions: Ints = ndimage.label(~walls)[0][tuple(nearest)]
+    return regions
