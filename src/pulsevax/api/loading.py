@@ -3,7 +3,7 @@
 import datetime
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any, overload
 
@@ -40,6 +40,13 @@ def load(source: str | os.PathLike[str], *, infected: str | Sequence[str] | None
         If there is no such file or built-in model, the file cannot be read, or the model has a fault. For a fault, the
         error's `place` gives the line and column.
     """
+    return load_with_texts(source, infected, {})
+
+
+def load_with_texts(
+    source: str | os.PathLike[str], infected: str | Sequence[str] | None, texts: Mapping[str, str]
+) -> Model:
+    """`load`, with `texts` for any text parameters of those names in a model file. Other names are passed over."""
     name = os.fspath(source) if isinstance(source, os.PathLike) else source
     if not isinstance(name, str):
         message = f"expected a path or the name of a built-in model, not {type(source).__name__}"
@@ -49,9 +56,9 @@ def load(source: str | os.PathLike[str], *, infected: str | Sequence[str] | None
     if infected is not None:
         from pulsevax.language.infected import with_infected
 
-        return with_infected(load(name), infected, {})
+        return with_infected(load_with_texts(name, None, texts), infected, {})
     if os.path.exists(name) and not os.path.isdir(name):
-        return language.read(name)
+        return language.read(name, texts)
     if name in catalog.names():
         return catalog.load_builtin(name)
     if "\n" in name:

@@ -102,12 +102,18 @@ def names(text: str) -> list[str]:
     return items
 
 
-def setting(text: str) -> tuple[str, float]:
+def setting(text: str) -> tuple[str, str]:
+    """A name and its value as typed. Only the model tells whether that is a number or a text."""
     name, equals, value = text.partition("=")
     if not (equals and name.strip() and value.strip()):
         hint = "write --set beta=0.5, with quotes round it if it has spaces"
         raise InputError("bad-value", f"--set needs a name and a value, not '{text:.60}'", hint)
+    return name.strip(), value.strip()
+
+
+def set_number(name: str, value: str) -> float:
+    """The number that `--set` gives a name."""
     try:
-        return name.strip(), number(value)
+        return number(value)
     except InputError as error:
-        raise InputError(error.code, f"--set {name.strip()}: {error.message}", error.hint) from None
+        raise InputError(error.code, f"--set {name}: {error.message}", error.hint) from None

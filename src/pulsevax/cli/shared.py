@@ -5,7 +5,7 @@ from typing import Any
 
 import pulsevax as pv
 from pulsevax.cli import output
-from pulsevax.cli.parsing import Parser, names
+from pulsevax.cli.parsing import Parser, names, set_number
 from pulsevax.files import require_not_input
 
 # The arguments, of any command, that name files to read besides the model, and files to write.
@@ -30,15 +30,20 @@ def load_model(options: Namespace) -> "pv.Model":
 
     Every command with a model calls this before it computes, so none can forget the check.
     """
+    from pulsevax.api.loading import load_with_texts
     from pulsevax.model.model import compact_of
 
-    model = pv.load(options.model, infected=options.infected)
+    # Texts choose the files, so they come first: those for the text's own values need not be there.
+    typed = {name: value.strip("\"'") for name, value in options.set}
+    model = load_with_texts(options.model, options.infected, typed)
+    texts = dict(compact_of(model).texts)
+    values = {name: typed[name] if name in texts else set_number(name, value) for name, value in options.set}
     given = {name: path for name, path in vars(options).items() if path is not None}
     inputs = [*compact_of(model).sources, *(given[name] for name in INPUT_OPTIONS if name in given)]
     for name in OUTPUT_OPTIONS:
         if name in given:
             require_not_input(given[name], inputs)
-    return model.with_values(dict(options.set)) if options.set else model
+    return model.with_values(values) if values else model
 
 
 def plot_options(options: Namespace, *names: str) -> dict[str, Any]:

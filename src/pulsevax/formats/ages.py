@@ -118,9 +118,11 @@ def bands(labels: Sequence[str], unit: str = "y") -> tuple[Band, ...] | None:
     if not found or len(found) < len(labels):
         return None
     for k, ((lo, hi), (following, _)) in enumerate(pairwise(found.copy())):
-        if following <= lo or hi - following > 1 / PER_YEAR[unit] + SAME_AGE:
+        if following <= lo or hi - following > 1 / PER_YEAR[forms[k][-1] if forms[k][-1] in "mw" else unit] + SAME_AGE:
             return None
         adjoins = re.search(r"\.9+$", forms[k]) and math.ceil(hi) == following  # as in 0-4.99, 5-9.99
+        # Weeks do not fit into months or years, so 0-51w adjoins 1.
+        adjoins = adjoins or ("w" in forms[k] + forms[k + 1] and following - hi < 1 / PER_YEAR["w"] - SAME_AGE)
         found[k] = lo, following if adjoins else min(hi, following)  # in 0-5, 5-10 the upper ends are not included
     # The last group follows the custom of the one before it, unless that is 0-1, which means infants in either custom.
     if len(found) > 1 and found[-2] != age_range(labels[-2], unit) and not (forms[-2] == "0-1" and forms[-1] == "1-4"):

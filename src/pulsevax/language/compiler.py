@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -15,9 +15,10 @@ from pulsevax.language.lexer import StatementTokens, split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import Resolver
 from pulsevax.language.source import clean, read_data, read_text
+from pulsevax.language.texts import Texts, text_with_texts
 from pulsevax.language.usage import check_usage
 from pulsevax.model.definition import Definition
-from pulsevax.model.model import Model
+from pulsevax.model.model import Model, compact_of
 
 _MAY_BE_ROUNDED = re.compile(r"[0-9][0-9.]{5}")  # text without so long a number is spared the search
 
@@ -46,9 +47,10 @@ def parse(text: str, origin: str = "<text>", files: Supply | None = None) -> Mod
 
 
 def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: Supply | None) -> Definition:
-    statements = parse_statements(tokens)
-    outline = declare(statements, origin, text)
-    data = ModelFiles(partial(read_data, "") if files is None else files, outline.calendar)
+    data = ModelFiles(partial(read_data, "") if files is None else files, None)
+    texts = Texts(tokens, data)
+    outline = declare(parse_statements(texts.statements()), origin, text)
+    data.calendar, text_values = outline.calendar, texts.values
     resolver = Resolver(outline.kinds, outline.blocks, outline.indices, data, outline.constant_quantities())
     draft = assemble(outline, resolver)
     definition = order_quantities(draft.definition)
@@ -60,11 +62,18 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
         definition = declare_elements(definition, draft)
     definition = check_usage(definition, outline, resolver)
     definition = replace(definition, sources=_sources(origin, files, data.files), readings=tuple(data.readings))
+    if text_values:
+        definition = replace(definition, texts=text_values, with_texts=partial(_with_texts, files))
     if data.dose_checks:
         from pulsevax.language.doses import dose_warnings
 
         definition = replace(definition, warnings=(*definition.warnings, *dose_warnings(Model(definition), data)))
     return definition
+
+
+def _with_texts(files: Supply | None, definition: Definition, values: Mapping[str, str]) -> Definition:
+    """The definition compiled again, with other values of its text parameters."""
+    return compact_of(parse(text_with_texts(definition.text, definition.origin, values), definition.origin, files))
 
 
 def _sources(origin: str, files: Supply | None, names: Iterable[str]) -> tuple[str, ...]:
@@ -76,6 +85,9 @@ def _sources(origin: str, files: Supply | None, names: Iterable[str]) -> tuple[s
     return tuple(map(os.path.realpath, names))
 
 
-def read(path: str | os.PathLike[str]) -> Model:
-    """The model in a file. The files that it names are looked for beside it."""
-    return parse(read_text(path), os.fspath(path), partial(read_data, os.path.dirname(path)))
+def read(path: str | os.PathLike[str], texts: Mapping[str, str] | None = None) -> Model:
+    """The model in a file, with `texts` for any text parameters of those names. Its files are looked for beside it."""
+    text, origin = read_text(path), os.fspath(path)
+    if texts:
+        text = text_with_texts(clean(text, origin), origin, texts)
+    return parse(text, origin, partial(read_data, os.path.dirname(path)))

@@ -121,9 +121,12 @@ def date_of(token: Token) -> datetime.date:
         raise fault("bad-date", token, f"there is no date {token.text}", hint) from None
 
 
-def arguments_of(call: Node) -> tuple[str, dict[str, str | float]]:
+def arguments_of(call: Node, readers: Sequence[str] = READERS) -> tuple[str, dict[str, str | float]]:
     """Return the name of the file that a reader is called on, and its options."""
-    if call.token.text not in READERS or call.token.strata:
+    if call.token.text == "labels" and "labels" not in readers:
+        hint = 'write: index place = labels("states.csv", column="state")'
+        raise fault("bad-file", call.token, "'labels' gives the labels of an index, or a text parameter", hint)
+    if call.token.text not in readers or call.token.strata:
         raise fault(
             "bad-file", call.token, f"'{call.token.text}' does not read files", suggest(call.token.text, READERS)
         )
@@ -135,6 +138,11 @@ def arguments_of(call: Node) -> tuple[str, dict[str, str | float]]:
         if key in options:
             raise fault("bad-file", argument, f"'{key}' is given twice", "remove one of the two")
         if value.kind not in ("string", "date", "number"):
-            raise fault("bad-file", value, "an option of a file is a number or a text", "put text in double quotes")
+            raise fault(
+                "bad-file",
+                value,
+                "an option of a file is a number or a text",
+                "put text in double quotes, or name a text parameter",
+            )
         options[key] = float(value.token.text) if value.kind == "number" else value.token.text
     return call.args[0].token.text, options

@@ -9,6 +9,7 @@ from pulsevax.language.syntax import Binding, IndexLine, Item, Token, fault, pos
 from pulsevax.model.definition import Index
 
 Indices = tuple[Index, ...]
+_PLAIN_BAND = re.compile(r"\d+(?:\.\d+)?(?:\+|-\d+(?:\.\d+)?)?")
 _MOST_PASSES = 50  # of passing indices on from one declaration to another that comes before it
 
 
@@ -18,25 +19,42 @@ def build_index(statement: IndexLine) -> Index:
     for item in statement.items:
         if item.variable or item.offset:
             raise fault("bad-index", item.token, "this is not a label", "use letters, digits and _ in a label")
-        count = 1
+        count, first, unit = 1, 0, ""
         if item.last:
-            if not (item.first.isdecimal() and item.last.isdecimal() and int(item.first) <= int(item.last)):
-                raise fault("bad-index", item.token, "a range rises from one whole number to another", "write 0..84")
-            count = int(item.last) - int(item.first) + 1
+            ends = re.fullmatch(r"(\d+)([ymw]?)\.\.(\d+)([ymw]?)", item.labels)
+            if not (ends and ends[2] in ("", ends[4]) and int(ends[1]) <= int(ends[3])):
+                hint = "write 0..84, or 0..23m for ages in months"
+                raise fault("bad-index", item.token, "a range rises from one whole number to another", hint)
+            count, first, unit = int(ends[3]) - int(ends[1]) + 1, int(ends[1]), ends[4]
         if len(labels) + count > limits.ELEMENTS:
             raise limits.exceeded("this index has too many labels", limits.ELEMENTS, "merge some", item.token.place)
-        for label in [str(int(item.first) + k) for k in range(count)] if item.last else [item.first]:
+        for label in [f"{first + k}{unit}" for k in range(count)] if item.last else [item.first]:
             if label in labels or label == statement.name.text:
                 raise fault("duplicate", item.token, f"'{label}' is already in this line", "remove or rename one")
             labels[label] = None
-    return Index(statement.name.text, tuple(labels))
+    index = Index(statement.name.text, tuple(labels))
+    if any(_has_unit(item.labels) and not item.is_quoted for item in statement.items) and not _ages(index):
+        hint = "list them from young to old; an age counts completed units, so 0-8m is followed by 9-11m, and that by 1"
+        raise fault("bad-index", statement.name, f"the ages of '{index.name}' overlap, or do not rise", hint)
+    return index
+
+
+def _has_unit(text: str) -> bool:
+    return bool(re.search(r"^\d.*(?<=\d)[ymw]\b|^\d[ymw]\b", text))
+
+
+def _ages(index: Index) -> Sequence[tuple[float, float]] | None:
+    from pulsevax.formats.ages import bands  # few indices need it, and the rest start sooner without it
+
+    return bands(index.labels)
 
 
 def numeric_values(index: Index) -> list[float] | None:
-    """What each label counts as in a formula: itself, or the lower edge of a band. None if some are names."""
-    if not all(label[0].isdigit() for label in index.labels):
-        return None
-    return [float(re.split("[-+]", label)[0]) for label in index.labels]
+    """What each label counts as in a formula: itself, or the lower edge of a band, in years. None if some are names."""
+    if all(_PLAIN_BAND.fullmatch(label) for label in index.labels):
+        return [float(re.split("[-+]", label)[0]) for label in index.labels]
+    ages = None if all(map(str.isidentifier, index.labels)) else _ages(index)
+    return [lo for lo, _ in ages] if ages else None
 
 
 def selected(item: Item, index: Index) -> range | None:
@@ -44,12 +62,28 @@ def selected(item: Item, index: Index) -> range | None:
     if item.first == index.name and not item.last:
         return range(len(index.labels))
     first, last = index.positions.get(item.first), index.positions.get(item.last or item.first)
+    if item.last and any(map(_has_unit, (item.labels, *index.labels))):
+        return _selected_ages(item.first, item.last, index)
     if item.last:  # 0..14 also stands for the bands 0-4, 5-9 and 10-14
         if first is None:
             first = next((k for k, label in enumerate(index.labels) if label.startswith(item.first + "-")), None)
         if last is None:
             last = next((k for k, label in enumerate(index.labels) if label.endswith("-" + item.last)), None)
     return None if first is None or last is None or item.offset else range(first, last + 1) or None
+
+
+def _selected_ages(first: str, last: str, index: Index) -> range | None:
+    """The groups that make up a range of ages exactly, whatever their units. In `6..23m`, both ends are in months."""
+    from pulsevax.formats.ages import SAME_AGE, age_range
+
+    unit = last[-1] if _has_unit(last) and first.isdecimal() else "y"
+    ages, youngest, oldest = _ages(index), age_range(first, unit), age_range(last)
+    if not (ages and youngest and oldest):
+        return None
+    start = next((k for k, (lo, _) in enumerate(ages) if abs(lo - youngest[0]) < SAME_AGE), None)
+    end = next((k for k, (_, hi) in enumerate(ages) if hi == oldest[1] or abs(hi - oldest[1]) < SAME_AGE), None)
+    end = index.positions.get(last, end)
+    return None if start is None or end is None else range(start, end + 1) or None
 
 
 def positions_of(items: Iterable[Item], index: Index) -> tuple[int, ...]:

@@ -9,15 +9,19 @@ from collections.abc import Container
 from pulsevax.language.syntax import Item, Token, fault
 
 _NUMBER = r"\d{1,9}(?:\.\d{1,9})?"
-_LABEL = rf"[^\W\d]\S*|\d{{1,9}}|{_NUMBER} - {_NUMBER}|{_NUMBER} \+"
+_AGE = rf"{_NUMBER}(?: [ymw])?"  # in years, months or weeks
+_LABEL = rf'[^\W\d]\S*|"\d+|\d{{1,9}}(?: [ymw])?|{_AGE} - {_AGE}|{_AGE} \+'  # "3 stands for a quoted fourth token
 _ITEM = rf"(?:([^\W\d]\S*) in )?({_LABEL})(?: \.\. ({_LABEL}))?|([^\W\d]\S*) ([-+] \d{{1,9}})"
+_IN_ELEMENT_NAMES = str.maketrans({",": " ", "[": "(", "]": ")", '"': "'"})  # these would break up S[a,b]
 _ENDS_VALUE = ("NAME", "NUMBER", "CLOSE", "RIGHT")
 
 
 def gather(tokens: list[Token], functions: Container[str]) -> list[Token]:
     """Return the tokens of a statement, with each subscript attached to its name as a tuple of items."""
     if tokens[0].type == "INDEX" and len(tokens) > 3 and tokens[2].type == "EQUALS":
-        return [*tokens[:3], tokens[3]._replace(type="LABELS", strata=_items(tokens[3:], tokens[2]))]
+        is_unread = [token.text for token in tokens[3:5]] == ["labels", "("]  # only the compiler opens the file
+        items = () if is_unread else _items(tokens[3:], tokens[2])
+        return [*tokens[:3], tokens[3]._replace(type="LABELS", strata=items)]
     kept: list[Token] = []
     i = 0
     while i < len(tokens):
@@ -69,16 +73,25 @@ def _item(tokens: list[Token], opener: Token) -> Item:
     whole = tokens[0] if tokens else opener
     if tokens and tokens[-1].line is whole.line:
         whole = whole._replace(end=tokens[-1].end)
-    quoted = any(token.type == "STRING" for token in tokens)
-    match = None if quoted else re.fullmatch(_ITEM, " ".join(token.text for token in tokens))
-    if not match:
-        hint = "a label is a name, a whole number or a band: write them as in 'child, adult', '0..84' or '0-4, 5+'"
+    quoted = {f'"{k}': quoted_label(token.text) for k, token in enumerate(tokens) if token.type == "STRING"}
+    match = re.fullmatch(_ITEM, " ".join(f'"{k}' if f'"{k}' in quoted else t.text for k, t in enumerate(tokens)))
+    if not match or not all(quoted.values()):
+        hint = "a label is a name, a whole number or a band: write them as in 'child, adult', '0..84' or '0-8m, 5+'"
+        hint += ", and put any other in double quotes"
         if opener.type == "LEFT":
             hint = "write as in S[a], S[child], S[a+1] or S[a in 1..4]; to group terms, use round brackets"
         raise fault("bad-index", whole, "this does not name strata" if tokens else "a label is missing here", hint)
     if match[4]:
         return Item(whole, None, match[4], None, int(match[5].replace(" ", "")))
-    return Item(whole, match[1], _label(match[2]), match[3] and _label(match[3]), 0)
+    first, last = (text and (quoted.get(text) or _label(text)) for text in match.group(2, 3))
+    return Item(whole, match[1], first, last, 0, match[2] in quoted)
+
+
+def quoted_label(text: str) -> str:
+    """The label that a quoted text stands for. It has no comma, square bracket or run of spaces."""
+    if interval := re.fullmatch(r"\[ ?(\d+) ?, ?(\d+) ?\)", text.strip()):  # as R's cut() names ages
+        return f"{interval[1]}-{int(interval[2]) - 1}"
+    return " ".join(text.translate(_IN_ELEMENT_NAMES).split())
 
 
 def _label(text: str) -> str:

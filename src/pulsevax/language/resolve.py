@@ -203,7 +203,8 @@ class Resolver:
             case "date":
                 return Field(self.data.time_of(node.token))
             case "string":
-                raise fault("syntax", node, "text in quotes is not a value", 'read a file with table("name.csv")')
+                hint = 'read a file with table("name.csv"); a text can also name rows or a stratum'
+                raise fault("syntax", node, "text in quotes is not a value", hint)
             case "file":
                 return self.data.value(node, self._shape)
             case "list":

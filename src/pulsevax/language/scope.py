@@ -11,6 +11,7 @@ import numpy as np
 from pulsevax.errors import InputError, suggest
 from pulsevax.language.fields import Axes, Axis, Field, Places, laid_out, table, take, union
 from pulsevax.language.indices import Indices, grouped, index_of, no_index, numeric_values, positions_of
+from pulsevax.language.labels import quoted_label
 from pulsevax.language.syntax import Item, Node, Token, fault, postorder
 from pulsevax.model.definition import Index
 from pulsevax.model.expr import Expr
@@ -115,12 +116,15 @@ class IndexScope:
         if not axis:
             return None
         index, sides = axis.index, []
+        for side in (side for side in node.args if side.kind == "string"):
+            positions_of([Item(side.token, None, _as_label(side), None, 0)], index)
         for text in texts:
             if (other := self.variables.get(text)) and other.index == index:
                 sides.append(Field(table(other.positions), union([other])))
             elif text in index.positions:
                 sides.append(Field(table(index.positions[text])))
         numeric = numeric_values(index) and not any("-" in text for text in texts)
+        numeric = numeric and not any(side.kind == "string" for side in node.args)
         return (sides[0], sides[1]) if len(sides) == 2 and not numeric else None
 
     def _slots(self, name: Token, whole: bool) -> list[_Slot]:
@@ -147,7 +151,7 @@ class IndexScope:
                 key = f"{index.name} {item.labels}" if item.last else index.name
                 key += "'" * sum(slot.key is not None and slot.key.rstrip("'") == key for slot in slots)
                 slots.append(_Slot(item, index, key, positions_of(items, index)))
-            elif item.first in index.positions or item.first[0].isdigit():
+            elif item.first in index.positions or item.first[0].isdigit() or item.is_quoted:
                 slots.append(_Slot(item, index, None, positions_of(items, index)))
             else:
                 slots.append(_Slot(item, index, item.first, None))
@@ -244,6 +248,8 @@ def _check_index(slot: _Slot, index: Index) -> None:
 
 
 def _as_label(node: Node) -> str:
+    if node.kind == "string":
+        return quoted_label(node.token.text)
     if node.kind == "binary" and node.token.text == "-" and all(arg.kind == "number" for arg in node.args):
         return "-".join(arg.token.text for arg in node.args)
     return node.token.text if node.kind in ("name", "number") and not node.token.strata else ""

@@ -41,6 +41,7 @@ class Item(NamedTuple):
     first: str
     last: str | None  # of a range
     offset: int
+    is_quoted: bool = False  # then `first` is a label, and never a variable
 
     @property
     def labels(self) -> str:

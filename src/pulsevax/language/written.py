@@ -10,11 +10,13 @@ from functools import reduce
 from itertools import groupby
 from typing import Literal, NamedTuple, cast
 
+from pulsevax.language.data import ModelFiles
 from pulsevax.language.declare import declare
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import SIGNATURES
 from pulsevax.language.syntax import Assign, Node, PulseBlock, Token, Transfer, postorder
+from pulsevax.language.texts import Texts
 from pulsevax.model.arrays import ConstantArray, Pool, Product, Series, Stack, Take
 from pulsevax.model.definition import Definition
 from pulsevax.model.expr import TIME, Apply, Expr, Number, Op, Param, T, fold
@@ -63,7 +65,8 @@ def is_summarised(definition: Definition) -> bool:
 def sections(definition: Definition) -> list[list[PrintedLine]]:
     """The lines to print, in groups: indices, named quantities, equations, flows, histories and each pulse."""
     origin, text = definition.origin, definition.text
-    outline = declare(parse_statements(split_statements(text, origin)), origin, text)
+    texts = Texts(split_statements(text, origin), ModelFiles(dict(definition.files), definition.calendar))
+    outline = declare(parse_statements(texts.statements()), origin, text)
     calendar = outline.calendar
     heading = [PrintedLine("", f"index {index.name} =", (_labels(index.labels),)) for index in definition.indices]
     if calendar:

@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
@@ -290,6 +290,9 @@ class Definition:
     compact: "Definition | None" = None  # the stratified definition of which this is the `flat` form
     indices: tuple[Index, ...] = ()
     stratified: tuple[Block, ...] = ()  # every name that the text gives a subscript; the flat form keeps these too
+    texts: tuple[tuple[str, str], ...] = ()  # each text parameter, with its value
+    # Given this definition and new values of its text parameters, it compiles the model again. None if there are none.
+    with_texts: "Callable[[Definition, Mapping[str, str]], Definition] | None" = None
 
     @cached_property
     def elements(self) -> dict[str, tuple[str, ...]]:

@@ -35,7 +35,7 @@ class Model:
     title : str
         The title from the `model` line, or an empty string.
     text : str
-        The model's source, without the changes made by `with_values`.
+        The model's source, without the numbers set by `with_values`.
     parameters : mapping of str to float
         The value of each parameter. A stratified one has an entry for each stratum, such as `beta[child]`.
     states : mapping of str to float
@@ -62,7 +62,7 @@ class Model:
 
     @property
     def text(self) -> str:
-        """The model's source, without the changes made by `with_values`."""
+        """The model's source, without the numbers set by `with_values`."""
         return self._definition.text
 
     @cached_property
@@ -86,17 +86,18 @@ class Model:
         """The parameters that are declared as `control`."""
         return self._definition.controls
 
-    def with_values(self, values: Mapping[str, float] | None = None, /, **more: float) -> "Model":
+    def with_values(self, values: Mapping[str, float | str] | None = None, /, **more: float | str) -> "Model":
         """Return a copy of the model with other values of parameters or initial states.
 
-        Whatever the text defines in terms of a changed value follows it, unless it has been set itself.
+        Whatever the text defines in terms of a changed value follows it, unless it has been set itself. A text
+        parameter is written into the model's text, and the files are read again.
 
         Parameters
         ----------
-        values : mapping of str to float, optional
+        values : mapping of str to float or str, optional
             New values by name. Use this for a name that is no Python argument, such as `lambda` or `beta[child]`.
             A stratified name without a subscript takes one number for all its strata, or an array of their shape.
-        **more : float
+        **more : float or str
             New values as keyword arguments. They take precedence over `values`.
 
         Returns
@@ -121,8 +122,12 @@ class Model:
         if not isinstance(values, Mapping | None):
             raise InputError("bad-value", "with_values takes names with values", "write with_values(beta=0.5)")
         # Names in model text are normalised in this way: the micro sign is Greek mu, and R₀ is R0.
-        changes = {unicodedata.normalize("NFKC", str(k)): v for k, v in {**(values or {}), **more}.items()}
-        changes = {name.replace(" ", ""): value for name, value in changes.items()}
+        given: dict[str, Any] = {
+            unicodedata.normalize("NFKC", str(k)): v for k, v in {**(values or {}), **more}.items()
+        }
+        if texts := {name: given.pop(name) for name, _ in self._definition.texts if name in given}:
+            return _with_texts(self._definition, texts).with_values(self._settings).with_values(given)
+        changes = {self._spellings.get(_unspaced(name), _unspaced(name)): value for name, value in given.items()}
         for block in self._definition.stratified:  # a stratified name stands for all its elements
             if block.name in changes and block.kind != "quantity" and not block.fixed:
                 changes = dict(zip(block.elements, _each(changes.pop(block.name), block), strict=True)) | changes
@@ -130,6 +135,13 @@ class Model:
             require_settable(self, name)
             changes[name] = finite(value, f"'{name}'")
         return Model(self._definition, self._settings | changes)
+
+    @cached_property
+    def _spellings(self) -> dict[str, str]:
+        """The name of each element with a quoted label, by its spelling without spaces and quotes."""
+        if all(_unspaced(label) == label for index in self._definition.indices for label in index.labels):
+            return {}
+        return {_unspaced(name): name for name in (*self.parameters, *self.states)}
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Model, (self._definition, self._settings)
@@ -140,10 +152,25 @@ class Model:
         return f"<Model {self.title or self._definition.origin!r}: states {', '.join(self._definition.sizes)}{changes}>"
 
 
+def _unspaced(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).replace(" ", "").replace('"', "")
+
+
+def _with_texts(definition: Definition, given: Mapping[str, object]) -> Model:
+    """The model with these values of its text parameters, and nothing else set. A number is taken for a code."""
+    texts = {name: x if isinstance(x, str) else f"{finite(x, repr(name)):.15g}" for name, x in given.items()}
+    if definition.with_texts and not texts.items() <= dict(definition.texts).items():
+        definition = definition.with_texts(definition, texts)
+    return Model(definition)
+
+
 def require_settable(model: Model, name: str) -> None:
     """Raise an InputError that says why, unless `name` is a parameter or a state whose value can be set."""
     if Param(name) in model._values or State(name) in model._values:
         return
+    if name in dict(model._definition.texts):
+        hint = f"set it to one text at a time, as in --set {name}=..., and run the command for each"
+        raise InputError("bad-value", f"'{name}' is a text, and cannot be varied", hint)
     block = next((block for block in model._definition.stratified if block.name == stem(name)), None)
     if block and block.fixed:
         hint = "change the file, or multiply it in the model by a parameter of its own"
@@ -153,7 +180,8 @@ def require_settable(model: Model, name: str) -> None:
         if quantity.place.source.lstrip().startswith("parameter "):
             hint = f"'{stem(name)}' comes from a file: change that, or multiply it by a parameter of its own"
     else:
-        hint = suggest(name, block.elements if block else dict.fromkeys(map(stem, [*model.parameters, *model.states])))
+        known = [*model.parameters, *model.states, *dict(model._definition.texts)]
+        hint = suggest(name, block.elements if block else dict.fromkeys(map(stem, known)))
     raise InputError("unknown-name", f"the model has no parameter or state '{name}'", hint)
 
 

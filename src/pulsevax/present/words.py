@@ -39,8 +39,9 @@ def listed(items: Sequence[str], joint: str = "and") -> str:
 
 
 def caption(model: Model) -> str:
-    """The model's title, with the values that were set on it."""
-    changes = ", ".join(f"{name} = {number(value, 8)}" for name, value in settings_of(model).items())
+    """The model's title, with any texts that the title lacks, and the values that were set on it."""
+    texts = [f"{name} = {value}" for name, value in compact_of(model).texts if value not in model.title]
+    changes = ", ".join([*texts, *(f"{name} = {number(value, 8)}" for name, value in settings_of(model).items())])
     origin = compact_of(model).origin
     title = model.title or ("Untitled model" if origin == "<text>" else origin)
     return f"{title}, with {changes}" if changes else title

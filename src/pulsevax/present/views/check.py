@@ -30,6 +30,7 @@ def summary(result: Check) -> list[SummaryBlock]:
         blocks.append(
             Paragraph(f"Time is in {calendar.unit}" + (f" from {calendar.start}." if calendar.start else "."))
         )
+    blocks += [Paragraph(f'The text {name} is "{value}".') for name, value in definition.texts]
     if definition.files:
         blocks.append(Paragraph(f"It reads {listed([name for name, _ in definition.files])}."))
     if definition.indices:
