@@ -22,6 +22,7 @@ from pulsevax.analysis.runs import (
 from pulsevax.analysis.troughs import in_head_counts, trough_warnings
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.run import RepeatedValues, Run
+from pulsevax.model.definition import declared_name
 from pulsevax.model.expr import Apply, Lagged, state_names, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of, values_of
@@ -98,7 +99,7 @@ def _warnings(model: Model, job: Run) -> Iterator[str]:
             t, jump = negative[i]
             if jump is not None:
                 yield (
-                    f"{name} turns negative at t = {t:.10g}: pulse '{system.jumps[jump].name}' "
+                    f"{name} turns negative at t = {t:.10g}: pulse '{declared_name(system.jumps[jump].name)}' "
                     f"takes more than there is; cap the amount, as in min(amount, {name})"
                 )
             else:

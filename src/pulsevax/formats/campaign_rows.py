@@ -297,6 +297,12 @@ class CampaignSheet:
         known = self.calendar and self.calendar.start
         return start.start.date(), model_time(start.start, self.calendar) if known else None
 
+    def days_of(self, row: Row) -> int:
+        """Return how many days a round that is used lasts, with its first and its last. Without an end, that is 1."""
+        start, _ = self._when(row, [], [])
+        end = self.table.date(row, self.columns["end"])
+        return (end.end.date() - start).days if start and end else 1
+
     def _ages(self, row: Row) -> tuple[str, Band | None]:
         def unit(part: str) -> str:
             headed = self.has(part) and vocabulary.age_unit(self.table.names[self.columns[part]])

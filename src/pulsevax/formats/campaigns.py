@@ -4,6 +4,7 @@ import shlex
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import NamedTuple
 
 from pulsevax.errors import InputError
@@ -12,6 +13,7 @@ from pulsevax.formats.ages import Band
 from pulsevax.formats.campaign_rows import ROUTINE, CampaignSheet, Entry
 from pulsevax.formats.campaign_strata import StratumColumn, index_named_by, require_one_calendar, stratum_columns
 from pulsevax.formats.cells import is_missing, key
+from pulsevax.formats.dates import model_time
 from pulsevax.formats.extent import national_shares
 from pulsevax.formats.grids import Row
 from pulsevax.formats.label_columns import column_options, require_columns
@@ -21,8 +23,11 @@ from pulsevax.formats.strata import holds_ages
 from pulsevax.formats.tables import Table, read_table
 from pulsevax.model.definition import Calendar, Index, TableReading
 
-OPTIONS = ("time", "column", "scale", "subnational", "planned", "population", "labels", "ignore")
+OPTIONS = ("time", "column", "scale", "subnational", "planned", "population", "labels", "ignore", "spread")
 _PARTS_BY_OPTION = ("ages", "doses")  # each names its column, unless it chooses rows by a column of that name
+MOST_PARTS = 31  # a longer round is delivered in this many parts, as each one stops the solver
+LONGEST_ROUND = 3660  # days; an end date more than ten years on is a slip
+_DAYS_IN = {"days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
 _BEFORE_START = "before t = 0"
 _NATIONAL_SIZE = 0.995  # of the country: a share that would be printed as 100%
 _NOBODY = 1e-9  # stands for a share of 0 in a denominator
@@ -31,13 +36,21 @@ _ROLES = {"youngest": "lowest age", "oldest": "highest age", "end": "end of the 
 
 @dataclass(frozen=True)
 class Round:
-    """One round as a model applies it: at an instant, to a share of the people of some ages or as so many doses."""
+    """One round as a model applies it: to a share of the people of some ages or as so many doses."""
 
     time: float
     coverage: float  # the share of all the people of these ages in these strata; 0 if the round gives doses
     ages: Band  # from lo up to, but not including, hi; in years
     doses: float = 0.0
     strata: tuple[frozenset[int], ...] = ()  # the positions that it is for, in each index that confines the rounds
+    later: tuple[float, ...] = ()  # if it is spread over days, the times of its parts after the first
+    part: float = 1.0  # of one day of a round: the share of the whole that it delivers
+    done: float = 0.0  # and the share that the earlier days have
+
+    def days(self) -> list["Round"]:
+        """Return the parts in which the round is delivered. Each keeps the coverage and the doses of the whole."""
+        times = (self.time, *self.later)
+        return [replace(self, time=time, part=1 / len(times), done=k / len(times)) for k, time in enumerate(times)]
 
 
 class RoundTable(NamedTuple):
@@ -83,6 +96,8 @@ def read_campaigns(
         for row, e in kept
         if e.status != "skipped" and e.time is not None and e.ages
     }
+    if "spread" in options:
+        rounds = {row.number: _spread(rounds[row.number], sheet, row, e) for row, e in kept if row.number in rounds}
     command = _command(whole, calendar, entries)
     if by_place and not by_country and sheet.has("extent") and "subnational" not in options:
         command += " --read subnational=full"
@@ -102,6 +117,37 @@ def read_campaigns(
     return RoundTable(
         ordered, (*(warnings or whole.warnings), *log.warnings), confining, ages, sheet.has_ages, log.reading()
     )
+
+
+def _spread(whole: Round, sheet: CampaignSheet, row: Row, entry: Entry) -> Round:
+    """Return the round as the option `spread` has it: lasting so many days, or from its start to its end date."""
+    options, calendar = sheet.table.options, sheet.calendar
+    if key(options.text("spread") or "") != "dates":
+        days = options.given["spread"]
+    elif not sheet.has("end") or not sheet.dated:
+        raise options.refusal("spread", 'the table needs dates, and a column "end date"; or give a number of days')
+    else:
+        days = sheet.days_of(row)
+    if isinstance(days, str) or not 1 <= days <= LONGEST_ROUND:
+        hint = f'give a number of days from 1 to {LONGEST_ROUND}, or write spread="dates" (row {row.number})'
+        raise options.refusal("spread", hint)
+    offsets = [k * days / parts_of(days) for k in range(1, parts_of(days))]
+    if entry.date:
+        return replace(whole, later=tuple(model_time(entry.date + timedelta(round(k)), calendar) for k in offsets))
+    return replace(whole, later=tuple(whole.time + k * day_length(calendar) for k in offsets))
+
+
+def parts_of(days: float) -> int:
+    """Return the number of equal parts in which a round of this many days is delivered."""
+    return min(round(days), MOST_PARTS)
+
+
+def day_length(calendar: Calendar | None) -> float:
+    """Return the mean length of a day in the model's unit of time, which it must declare."""
+    if calendar is None:
+        hint = "declare the unit of time, with a line such as: time in years"
+        raise InputError("no-calendar", "a round is spread over days, but the model does not say how long one is", hint)
+    return 1 / _DAYS_IN[calendar.unit]
 
 
 def review(table: Table, calendar: Calendar | None) -> list[Entry]:
@@ -202,7 +248,7 @@ def _record(
         unused |= {"extent", "target"}
     for part, k in sheet.columns.items():
         if part not in unused and k not in log.roles:
-            log.use([k], _ROLES.get(part, part))
+            log.use([k], part if part == "end" and "spread" in log.options.given else _ROLES.get(part, part))
     for own in columns:
         log.use([own.column], f"labels of '{own.index.name}'")
     if routine:

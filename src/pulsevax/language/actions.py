@@ -139,19 +139,33 @@ def stays_of(stay_lines: Sequence[StayLine], resolve: Resolver) -> list[Stay]:
 
 
 def pulses_of(block: PulseBlock, outline: Outline, resolve: Resolver) -> list[Pulse]:
-    """The pulse that a block stands for. One from a table gives more if a stratum has several rounds on one day."""
+    """The pulse that a block stands for. One of rounds gives more if a stratum has several of them on one day."""
     name = block.name
     if block.schedule.keyword.type != "FROM":
         return [Pulse(name.text, _trigger(block, resolve), _body(block, resolve), name.line.comment, name.place)]
     from pulsevax.language.table_pulses import campaigns_of
 
     pulses = []
-    for k, campaign in enumerate(campaigns_of(block, outline, resolve.data), 1):
-        resolve.campaign, trigger = campaign, At(tuple(map(Number, campaign.times)))
-        pulse = Pulse(name.text, trigger, _body(block, resolve), name.line.comment, name.place)
+    for k, campaign in enumerate(campaigns_of(block, outline, resolve, pulse_time), 1):
+        resolve.campaign = campaign
+        pulse = Pulse(name.text, campaign.rounds.trigger, _body(block, resolve), name.line.comment, name.place)
+        pulse = replace(pulse, delivery=campaign.delivery)
         pulses.append(pulse if k == 1 else replace(pulse, name=f"{name.text} ({k})", further_round_of=name.text))
     resolve.campaign = None
     return pulses
+
+
+def efficacy_names(outline: Outline, resolve: Resolver) -> tuple[str, ...]:
+    """The names that `efficacy` lists, each checked to be a whole parameter or named quantity."""
+    for name in outline.roles["efficacy"]:
+        if outline.kinds.get(name.text) != "named quantity":
+            resolve.declared_as("parameter", name, "'efficacy'")
+        if name.strata:
+            raise fault("bad-index", name, "'efficacy' takes whole names", f"write 'efficacy {name.text}'")
+        if name.text in resolve.blocks and resolve.blocks[name.text].fixed:
+            hint = f"declare it without the word 'parameter', as in {name.text}[a] = table(...)"
+            raise fault("wrong-kind", name, f"'{name.text}' is a large table of plain numbers", hint)
+    return tuple(dict.fromkeys(name.text for name in outline.roles["efficacy"]))
 
 
 def _body(block: PulseBlock, resolve: Resolver) -> tuple[Flow | Assignment, ...]:
@@ -200,12 +214,12 @@ def _assignments(action: Assign, resolve: Resolver) -> list[Assignment]:
 def _trigger(block: PulseBlock, resolve: Resolver) -> Trigger:
     schedule, pulse = block.schedule, f"pulse '{block.name.text}'"
     if schedule.keyword.type == "AT":
-        return At(tuple(_time(node, f"a time of {pulse}", resolve) for node in schedule.values))
+        return At(tuple(pulse_time(node, f"a time of {pulse}", resolve) for node in schedule.values))
     if schedule.keyword.type == "WHEN":
         return reactive_trigger(schedule, pulse, resolve)
     period = period_of(schedule.values[0], f"the period of {pulse}", resolve)
-    start = _time(schedule.start, f"the start of {pulse}", resolve) if schedule.start else period
-    end = _time(schedule.end, f"the end of {pulse}", resolve) if schedule.end else None
+    start = pulse_time(schedule.start, f"the start of {pulse}", resolve) if schedule.start else period
+    end = pulse_time(schedule.end, f"the end of {pulse}", resolve) if schedule.end else None
     return Every(period, start, end)
 
 
@@ -216,7 +230,7 @@ def period_of(node: Node, subject: str, resolve: Resolver) -> Expr:
     return value.expr
 
 
-def _time(node: Node, subject: str, resolve: Resolver) -> Expr:
+def pulse_time(node: Node, subject: str, resolve: Resolver) -> Expr:
     """A time of a pulse, which must be a constant that is not negative, and not a mistyped date."""
     value, calendar = resolve.restricted(node, subject), resolve.data.calendar
     if calendar and calendar.start:

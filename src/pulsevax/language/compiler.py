@@ -19,6 +19,7 @@ from pulsevax.language.texts import Texts, text_with_texts
 from pulsevax.language.usage import check_usage
 from pulsevax.model.definition import Definition
 from pulsevax.model.model import Model, compact_of
+from pulsevax.model.spreading import with_spread_rounds
 
 _MAY_BE_ROUNDED = re.compile(r"[0-9][0-9.]{5}")  # text without so long a number is spared the search
 
@@ -64,6 +65,7 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     definition = replace(definition, sources=_sources(origin, files, data.files), readings=tuple(data.readings))
     if text_values:
         definition = replace(definition, texts=text_values, with_texts=partial(_with_texts, files))
+    definition = with_spread_rounds(definition)
     if data.dose_checks:
         from pulsevax.language.doses import dose_warnings
 

@@ -49,7 +49,7 @@ class Outline:
         self.kinds: dict[str, Kind] = {}
         self.bindings: dict[Kind, list[Binding]] = {"parameter": [], "state": [], "named quantity": []}
         self.histories: list[Binding] = []
-        self.roles: dict[str, list[Token]] = {"infected": [], "transmission": [], "control": []}
+        self.roles: dict[str, list[Token]] = {"infected": [], "transmission": [], "control": [], "efficacy": []}
         self.rates: list[Rate] = []
         self.transfers: list[Transfer] = []
         self.stay_lines: list[StayLine] = []

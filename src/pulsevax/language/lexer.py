@@ -32,6 +32,7 @@ OPENERS = {
     "infected": "ROLE",
     "transmission": "ROLE",
     "control": "ROLE",
+    "efficacy": "ROLE",
     "period": "PERIOD",
     "pulse": "PULSE",
     "index": "INDEX",

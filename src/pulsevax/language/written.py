@@ -59,7 +59,9 @@ class PrintedLine(NamedTuple):
 
 def is_summarised(definition: Definition) -> bool:
     """Whether the model is printed as it was written, rather than as one equation for each state."""
-    return bool(definition.indices or definition.stays or definition.files)
+    return bool(
+        definition.indices or definition.stays or definition.files or any(p.delivery for p in definition.pulses)
+    )
 
 
 def sections(definition: Definition) -> list[list[PrintedLine]]:

@@ -1,51 +1,34 @@
-"""Which of a model's pulses are campaigns, and whom they vaccinate. Every command takes its answer from here.
+"""Which of a model's pulses are campaigns, and whom they move. Every command takes its answer from here.
 
 A campaign is a pulse that protects someone: it moves uninfected people to a state in which they are safer from
-infection, or removes them. Waning, births, imports, ageing, journeys and culls that take the infected too are not.
-
-A model says only how many susceptibles a pulse moves. A real campaign cannot tell them from the immune, so it
-reaches the same share of everyone in their group. Both the share and the group are read from the model's structure.
+infection, or removes them. So is one that raises a dose history. Waning, births, imports, ageing, journeys and culls
+that take the infected too are not.
 """
 
 import math
-from collections import defaultdict
+import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, sub, substitute, total
-from pulsevax.model.arrays import ARRAYS, Pool, Product, Take
-from pulsevax.model.definition import Assignment, Definition, Flow, Pulse, Stay, flatten, stem
+from pulsevax.model.algebra import rebuild, sub, total
+from pulsevax.model.arrays import ARRAYS, Pool, picked
+from pulsevax.model.definition import Assignment, Definition, Flow, Index, Pulse, Stay, stem
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ONE, ZERO, Apply, Expr, Param, State, fold, reads_past, state_names, walk
-from pulsevax.model.lowering import choose_layout
+from pulsevax.model.expr import TIME, ZERO, Apply, Expr, State, fold, reads_past, state_names
 from pulsevax.model.model import Model, compact_of, values_of
+from pulsevax.model.moves import Positions, array_sizes, coordinates, end_positions
+from pulsevax.numerics.arrays import Floats
 
 TYPICAL_SHARE = 0.5  # stands for every value where the model's own, such as a coverage of 0, hide what a pulse does
 SAME_RISK = 1e-9  # relative; risks of infection that are closer than this differ only by rounding
 
-
-@dataclass(frozen=True)
-class Vaccination:
-    """What one pulse does to one susceptible state, and to the group of people to which that state belongs."""
-
-    pulse: int  # its place among the model's pulses
-    source: str  # the susceptible state
-    immunised: Expr  # the susceptibles whom it protects
-    share: Expr  # of the group that gets a dose
-    others: tuple[Expr, ...]  # the rest of the group
-    holds_immune: bool  # whether the rest has an uninfected state
-
-    @property
-    def doses(self) -> Expr:
-        return mul(self.share, add(State(self.source), total(self.others)))
-
-    @property
-    def doses_to_immune(self) -> Expr:
-        return mul(self.share, total(self.others))
+# Ageing with routine doses has the same flows as a dose history. Where the amounts do not tell them apart, words do.
+_DOSES = re.compile(r"dos[ei]|vac|shot|jab", re.IGNORECASE)
+_NO_DOSE = re.compile(r"\D?0|zero.*|none|never|naive|unvac.*", re.IGNORECASE)
+_AGES = re.compile(r"(?:^|_)age", re.IGNORECASE)
 
 
 def campaign_pulses(model: Model) -> list[int]:
@@ -54,65 +37,24 @@ def campaign_pulses(model: Model) -> list[int]:
     A pulse that ages or moves the susceptible is none, even if it gives routine doses on the way: the model would
     make no sense without it.
     """
-    reader = _PulseReader(compact_of(model), values_of(model))
-    pulses = enumerate(compact_of(model).pulses)
-    return [k for k, pulse in pulses if any(reader.protections(pulse)) and not reader.is_demographic(pulse)]
+    reader = PulseReader(model)
+    return [
+        k
+        for k, pulse in enumerate(reader.definition.pulses)
+        if (any(reader.protections(pulse)) or reader.dose_history(pulse)) and not reader.is_demographic(pulse)
+    ]
 
 
-def vaccinations(model: Model) -> list[Vaccination]:
-    """Each pair of a pulse and a susceptible state that it protects, in terms of single strata."""
-    definition = _outline(compact_of(model))
-    reader = _PulseReader(definition, values_of(model))
-    moves = [(k, move) for k, pulse in enumerate(definition.pulses) for move in reader.protections(pulse)]
-    moves = [(k, move) for k, move in moves if move.source in reader.susceptible]
-    # Those whom a leaky vaccine protects can be infected too, but they are not a group of their own.
-    heads = reader.susceptible - {target for _, move in moves for target in move.targets}
-    amounts: dict[tuple[int, str], list[Expr]] = defaultdict(list)
-    for k, move in moves:
-        if move.source in heads:
-            amounts[k, move.source].append(definition.expand(move.amount))
-    groups, found = _groups(definition, heads, {source for _, source in amounts}), []
-    infected = set(definition.infected)
-    for (k, source), parts in amounts.items():
-        others = tuple(mul(weight, State(name)) for name, weight in groups[source].items())
-        holds_immune = not infected.issuperset(groups[source])
-        found.append(Vaccination(k, source, total(parts), _share(total(parts), State(source)), others, holds_immune))
+def rounds_held(model: Model, fired: Mapping[str, Floats]) -> dict[str, Floats]:
+    """The times at which rounds began, under the names that the author gave, from those at which pulses fired."""
+    pulses, found = {pulse.name: pulse for pulse in compact_of(model).pulses}, dict[str, Floats]()
+    for name, times in fired.items():
+        if (pulse := pulses.get(name)) and pulse.delivery and pulse.delivery.done is not ZERO:
+            (done,) = Formulas([compact_of(model).expand(pulse.delivery.done)])({**values_of(model), TIME: times}.get)
+            times = times[np.broadcast_to(done, times.shape) == 0]
+        name = pulse.declared_name if pulse else name
+        found[name] = np.sort(np.append(found.get(name, []), times))
     return found
-
-
-@lru_cache(maxsize=16)
-def _outline(definition: Definition) -> Definition:
-    """The model stratum by stratum, for its structure alone.
-
-    Where strata are many, a sum over the infected is cut down to one of them. It says nothing about who is vaccinated
-    with whom, and written out it would have a term for each pair of strata.
-    """
-    if not choose_layout(definition).blocks:
-        return definition.flat
-
-    def visit(node: Expr, children: list[Expr]) -> Expr:
-        found = drivers(node) if isinstance(node, Pool | Product) else Drivers()
-        if found.raising and not found.lowering and found.raising <= set(definition.infected):
-            name = min(found.raising)
-            return Take(State(name), (0,)) if definition.sizes[name] > 1 else State(name)
-        return rebuild(node, children)
-
-    def cut(root: Expr) -> Expr:
-        return fold([definition.expand(root)], visit)[0]
-
-    def expanded(action: Flow | Assignment) -> Flow | Assignment:
-        if isinstance(action, Flow):
-            return replace(action, amount=definition.expand(action.amount))
-        return replace(action, value=definition.expand(action.value))
-
-    outline = replace(
-        definition,
-        quantities=(),
-        flows=tuple(replace(flow, amount=cut(flow.amount)) for flow in definition.flows),
-        equations=tuple(replace(equation, rate=cut(equation.rate)) for equation in definition.equations),
-        pulses=tuple(replace(pulse, actions=tuple(map(expanded, pulse.actions))) for pulse in definition.pulses),
-    )
-    return replace(flatten(outline), compact=definition)
 
 
 class Drivers(NamedTuple):
@@ -155,66 +97,139 @@ def _infected_growth(definition: Definition) -> Expr:
     return definition.expand(total(Pool(rate, (0,) * size, 1) if size > 1 else rate for rate, size in rates))
 
 
-class _Move(NamedTuple):
-    """People whom a pulse takes from a state. It has no targets if they leave the model."""
+class Move(NamedTuple):
+    """People whom a pulse takes from some strata of a state. It has no targets if they leave the model."""
 
     source: str
     targets: tuple[str, ...]
     amount: Expr
+    places: Positions  # in the source, for each element of the amount
+    line: Flow | Assignment
 
 
-class _PulseReader:
-    """Tells what the pulses of a definition do to people, whether they are written as flows or as assignments."""
+def _whole_actions(pulse: Pulse) -> tuple[Flow | Assignment, ...]:
+    """What a pulse does in a whole round, which may take it several days."""
+    return pulse.delivery.whole if pulse.delivery and pulse.delivery.whole else pulse.actions
 
-    def __init__(self, definition: Definition, values: Mapping[Expr, float]) -> None:
-        self._definition, self._values = definition, values
-        self._infected, self.susceptible = set(definition.infected), susceptibles(definition)
-        self._compact = definition.compact or definition
-        self._growths: dict[str | None, float] = {}
 
-    def protections(self, pulse: Pulse) -> Iterator[_Move]:
+class PulseReader:
+    """Tells what the pulses of a model do to people, whether they are written as flows or as assignments."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.definition, self._values = model, compact_of(model), values_of(model)
+        self.infected, self.susceptible = set(self.definition.infected), susceptibles(self.definition)
+        self._growths: dict[tuple[str | None, frozenset[int] | None], float] = {}
+        self._histories: dict[str, frozenset[Index]] = {}
+
+    def protections(self, pulse: Pulse) -> Iterator[Move]:
         """The moves by which the pulse takes uninfected people out of harm's way."""
-        changed = _changed_states(pulse)
-        takes_infected = not changed.isdisjoint(self._infected)  # as a cull, a birthday or a journey does
-        changes_immune = bool(changed - self.susceptible - self._infected)
-        for action in pulse.actions:
+        changed = self._changed_states(pulse)
+        takes_infected = not changed.isdisjoint(self.infected)  # as a cull, a birthday or a journey does
+        changes_immune = bool(changed - self.susceptible - self.infected)
+        for action in _whole_actions(pulse):
             if isinstance(action, Flow):
-                move = self._flow(action)
+                if self._is_record(pulse, action):
+                    if action.source in self.susceptible and self._lowers_risk(action):
+                        yield self._move(action)
+                    continue
+                is_move = action.source and stem(action.source) != stem(action.target or "")
+                move = self._move(action) if is_move and action.target not in self.infected else None
                 immunises = action.target is not None and action.target not in self.susceptible
             else:
                 move, immunises = self._assignment(action, pulse), changes_immune
-            if move is None or move.source in self._infected:
+            if move is None or move.source in self.infected:
                 continue
             if takes_infected and not (immunises and move.source in self.susceptible):
                 continue
             if all(self._is_safer(target, move.source) for target in move.targets or [None]):
                 yield move
 
+    def dose_records(self, pulse: Pulse) -> Iterator[Move]:
+        """The moves by which the pulse raises the dose history of people who stay in their state."""
+        return (self._move(flow) for flow in _flows(pulse) if self._is_record(pulse, flow))
+
+    def dose_history(self, pulse: Pulse) -> frozenset[Index]:
+        """The indices that count doses: those along which the pulse moves people on as it vaccinates them."""
+        if pulse.name not in self._histories:
+            crossing: dict[Index, list[tuple[Flow, bool]]] = {}
+            for flow in _flows(pulse):
+                for index, is_onward in self._crossed(flow).items():
+                    crossing.setdefault(index, []).append((flow, is_onward))
+            self._histories[pulse.name] = frozenset(
+                index
+                for index, flows in crossing.items()
+                if all(is_onward for _, is_onward in flows) and self._counts_doses(index, pulse, [f for f, _ in flows])
+            )
+        return self._histories[pulse.name]
+
     def is_demographic(self, pulse: Pulse) -> bool:
         """Whether the pulse moves susceptibles between strata, or to other susceptible states beside the infected."""
-        takes_infected = not _changed_states(pulse).isdisjoint(self._infected)
-        ends = [(flow.source or "", flow.target or "") for flow in pulse.actions if isinstance(flow, Flow)]
+        takes_infected = not self._changed_states(pulse).isdisjoint(self.infected)
+        ends = [(flow.source or "", flow.target or "") for flow in _flows(pulse) if not self._is_record(pulse, flow)]
         return any({a, b} <= self.susceptible and (takes_infected or stem(a) == stem(b)) for a, b in ends)
 
-    def _flow(self, flow: Flow) -> _Move | None:
-        if flow.source is None or flow.target in self._infected or stem(flow.source) == stem(flow.target or ""):
-            return None
-        return _Move(flow.source, (flow.target,) if flow.target else (), flow.amount)
+    def _crossed(self, flow: Flow) -> dict[Index, bool]:
+        """The indices in which a flow changes people's stratum, and whether it only moves them to later ones."""
+        if not (flow.source and flow.target and self.definition.stratified):
+            return {}
+        before, after = (coordinates(self.definition, name) for name in (flow.source, flow.target))
+        sources, targets = end_positions(self.definition, flow)
+        steps = {i: np.take(after[i], targets) - np.take(before[i], sources) for i in before if i in after}
+        return {index: bool(step.min() >= 0) for index, step in steps.items() if step.any()}
 
-    def _assignment(self, action: Assignment, pulse: Pulse) -> _Move | None:
+    def _counts_doses(self, index: Index, pulse: Pulse, flows: list[Flow]) -> bool:
+        if _DOSES.search(index.name):
+            return True
+        if _AGES.search(index.name) or any("-" in label for label in index.labels):
+            return False
+        if pulse.delivery:
+            return True
+        if not any(
+            flow.source in self.susceptible and flow.target not in (flow.source, *self.infected) for flow in flows
+        ):
+            return False
+        if any(flow.source in self.infected for flow in flows) and not _NO_DOSE.fullmatch(index.labels[0]):
+            return False
+        return not self._moves_everybody(flows)
+
+    def _moves_everybody(self, flows: list[Flow]) -> bool:
+        """Whether these flows empty each stratum that they take from, at typical values, as a birthday does."""
+        definition, moved, held = self.definition, 0.0, set[tuple[str | None, int]]()
+        for flow in flows:
+            places = end_positions(definition, flow)[0]
+            moved += len(places) * _mean_value(definition, definition.expand(flow.amount), lambda _: TYPICAL_SHARE)
+            held |= {(flow.source, k) for k in places}
+        return math.isclose(moved, TYPICAL_SHARE * len(held))
+
+    def _is_record(self, pulse: Pulse, flow: Flow) -> bool:
+        history = self.dose_history(pulse)
+        return bool(history) and flow.source == flow.target and self._crossed(flow).keys() <= history
+
+    def _changed_states(self, pulse: Pulse) -> set[str]:
+        """The states that the pulse takes from or assigns to. Raising a dose history does neither."""
+        names = [action.state for action in _whole_actions(pulse) if isinstance(action, Assignment)]
+        return {*names, *(flow.source for flow in _flows(pulse) if flow.source and not self._is_record(pulse, flow))}
+
+    def _move(self, flow: Flow) -> Move:
+        targets = (flow.target,) if flow.target else ()
+        return Move(str(flow.source), targets, flow.amount, end_positions(self.definition, flow)[0], flow)
+
+    def _assignment(self, action: Assignment, pulse: Pulse) -> Move | None:
         """The move that an assignment makes if it lowers its state. Its targets are the states that this one feeds."""
-        expand, source = self._definition.expand, action.state
+        expand, source = self.definition.expand, action.state
         if action.operator == "+=":
             return None
-        amount = action.value if action.operator == "-=" else sub(State(source), action.value)
+        places = action.places or tuple(range(self.definition.sizes[source]))
+        before = picked(State(source), places, array_sizes(self.definition))
+        amount = action.value if action.operator == "-=" else sub(before, action.value)
         if action.operator == "=":
-            taken = _mean_value(self._definition, expand(amount), lambda leaf: self._values.get(leaf, 1.0))
-            if (taken or _mean_value(self._definition, expand(amount), lambda _: TYPICAL_SHARE)) < 0:
+            taken = _mean_value(self.definition, expand(amount), lambda leaf: self._values.get(leaf, 1.0))
+            if (taken or _mean_value(self.definition, expand(amount), lambda _: TYPICAL_SHARE)) < 0:
                 return None
         others = [a for a in pulse.actions if isinstance(a, Assignment) and a.state != source and a.operator != "-="]
         targets = tuple(other.state for other in others if source in drivers(expand(other.value)).raising)
-        healthy = tuple(name for name in targets if name not in self._infected and stem(name) != stem(source))
-        return _Move(source, healthy, amount) if healthy or not targets else None
+        healthy = tuple(name for name in targets if name not in self.infected and stem(name) != stem(source))
+        return Move(source, healthy, amount, places, action) if healthy or not targets else None
 
     def _is_safer(self, target: str | None, source: str) -> bool:
         """Whether `target` is further from infection than `source`. Of two susceptible states, the risk decides."""
@@ -226,31 +241,41 @@ class _PulseReader:
     @cached_property
     def _steps_to_risk(self) -> dict[str, int]:
         """For each state from which people become susceptible between pulses: the fewest moves that it takes."""
-        links = {(a, b) for a, b, _ in _links(self._definition, ())}
+        links = {(a, b) for a, b, _ in links_of(self.definition, ())}
         steps: dict[str, int] = {}
         front, count = self.susceptible, 0
         while front:
             steps |= dict.fromkeys(front, count)
-            front, count = {a for a, b in links if b in front} - steps.keys() - self._infected, count + 1
+            front, count = {a for a, b in links if b in front} - steps.keys() - self.infected, count + 1
         return steps
 
-    def _risk(self, state: str) -> float:
-        """The new infections that one more person in this state adds, on average over its strata."""
-        name = state if state in self._compact.sizes else stem(state)
-        return (self._growth_with(name) - self._growth_with(None)) / self._compact.sizes[name]
+    def _risk(self, state: str, places: Positions = ()) -> float:
+        """The new infections that one more person adds, on average over these strata of a state, or all of them."""
+        chosen = frozenset(places or range(self.definition.sizes[state]))
+        return (self._growth_with(state, chosen) - self._growth_with(None, None)) / len(chosen)
 
-    def _growth_with(self, doubled: str | None) -> float:
-        """The growth of the number infected at the model's values, if this state is 2 and all others are 1."""
+    def _lowers_risk(self, flow: Flow) -> bool:
+        """Whether a move between strata of a susceptible state protects, as a leaky vaccine does."""
+        before, after = (self._risk(str(flow.source), places) for places in end_positions(self.definition, flow))
+        return after < before - SAME_RISK * max(abs(before), abs(self._growth_with(None, None)))
 
-        def leaf(node: Expr) -> float:
-            return 1.0 + (node.name == doubled) if isinstance(node, State) else self._values.get(node, 1.0)
+    def _growth_with(self, doubled: str | None, places: frozenset[int] | None) -> float:
+        """The growth of the number infected at the model's values, if these strata hold 2 and all others 1."""
 
-        if doubled not in self._growths:
-            self._growths[doubled] = _mean_value(self._compact, _infected_growth(self._compact), leaf)
-        return self._growths[doubled]
+        def leaf(node: Expr) -> float | Floats:
+            if not isinstance(node, State):
+                return self._values.get(node, 1.0)
+            if node.name != doubled or places is None:
+                return 1.0
+            size = self.definition.sizes[node.name]
+            return 1.0 + np.isin(np.arange(size), list(places)) if size > 1 else 2.0
+
+        if (doubled, places) not in self._growths:
+            self._growths[doubled, places] = _mean_value(self.definition, _infected_growth(self.definition), leaf)
+        return self._growths[doubled, places]
 
 
-def _mean_value(definition: Definition, root: Expr, leaf: Callable[[Expr], float]) -> float:
+def _mean_value(definition: Definition, root: Expr, leaf: Callable[[Expr], float | Floats]) -> float:
     """The mean of `root` over its strata, if each state has always had in all of them what `leaf` gives it."""
 
     def spread(node: Expr) -> object:
@@ -263,63 +288,23 @@ def _mean_value(definition: Definition, root: Expr, leaf: Callable[[Expr], float
     return float(np.mean(Formulas(fold([root], present))(spread)[0]))
 
 
-def _changed_states(pulse: Pulse) -> set[str]:
-    """The states that the pulse takes from or assigns to."""
-    names = (action.source if isinstance(action, Flow) else action.state for action in pulse.actions)
-    return {name for name in names if name}
+def _flows(pulse: Pulse) -> list[Flow]:
+    return [action for action in _whole_actions(pulse) if isinstance(action, Flow)]
 
 
-def _share(amount: Expr, source: State) -> Expr:
-    """The share of a state that gets a dose when `amount` of it is protected. A dose that fails is still a dose."""
-    perfect: dict[Expr, Expr] = {
-        p: ONE for p in walk([amount]) if isinstance(p, Param) and "efficacy" in p.name.lower()
-    }
-    (amount,) = substitute([amount], perfect)
-    (slope,) = differentiate([amount], {source: ONE})
-    if not state_names(slope) and substitute([amount], {source: ZERO})[0] is ZERO:
-        return substitute([amount], {source: ONE})[0]
-    return apply("if", apply(">", source, 0), div(amount, source), 0)
-
-
-def _groups(definition: Definition, heads: set[str], vaccinated: set[str]) -> Mapping[str, dict[str, float]]:
-    """For each vaccinated state, the other states of its group, and the part of each that belongs to it.
-
-    A state joins the nearest of the `heads` along the model's moves, or in equal parts the vaccinated among several.
-    """
-    links: dict[str, set[str]] = defaultdict(set)
-    for a, b, is_flow in _links(definition, definition.pulses):
-        if len({name.partition("[")[2] for name in (a, b)} - {""}) < 2:  # strata are never mixed
-            links[a].add(b)
-            if is_flow:
-                links[b].add(a)
-    owners = front = {head: {head} for head in heads}
-    while front:
-        reached: dict[str, set[str]] = defaultdict(set)
-        for name, own in front.items():
-            for other in links[name] - owners.keys():
-                reached[other] |= own
-        owners, front = owners | reached, reached
-    groups: dict[str, dict[str, float]] = defaultdict(dict)
-    for state in definition.states:
-        nearest = owners.get(state.name, set()) & vaccinated
-        for head in nearest - {state.name}:
-            groups[head][state.name] = 1 / len(nearest)
-    return groups
-
-
-def _links(definition: Definition, pulses: tuple[Pulse, ...]) -> Iterator[tuple[str, str, bool]]:
-    """The source and target of each move in the rates and in these pulses, and whether it is written as a flow.
+def links_of(definition: Definition, pulses: tuple[Pulse, ...]) -> Iterator[tuple[str, str, Flow | Stay | None]]:
+    """The source and target of each move in the rates and in these pulses, with its flow or stay if it has one.
 
     In equations and assignments a move is inferred from what a state gains. A state that only counts gets none.
     """
-    actions = [action for pulse in pulses for action in pulse.actions]
+    actions = [action for pulse in pulses for action in _whole_actions(pulse)]
     moves: list[Flow | Stay] = [*definition.flows, *(a for a in actions if isinstance(a, Flow)), *definition.stays]
     for move in moves:
         if move.source and move.target:
-            yield move.source, move.target, True
+            yield move.source, move.target, move
     gains = [(action.state, action.value) for action in actions if not isinstance(action, Flow)]
     pulsed = {name for name, _ in gains}
     for name, gain in (*((equation.state, equation.rate) for equation in definition.equations), *gains):
         rate = definition.expand(definition.rates[name])
         if name in drivers(rate).lowering or (name in pulsed and state_names(rate) & set(definition.infected)):
-            yield from ((source, name, False) for source in drivers(definition.expand(gain)).raising)
+            yield from ((source, name, None) for source in drivers(definition.expand(gain)).raising)

@@ -13,7 +13,7 @@ from typing import Literal
 from pulsevax.errors import Place
 from pulsevax.model.algebra import add, rebuild, shift, sub
 from pulsevax.model.arrays import Pool, sizes_of
-from pulsevax.model.expr import ZERO, Expr, Lagged, Named, fold
+from pulsevax.model.expr import ONE, ZERO, Expr, Lagged, Named, fold
 from pulsevax.model.flatten import element_at, scalars
 
 
@@ -32,6 +32,11 @@ class Index:
 def stem(name: str) -> str:
     """`S` for `S[child]`."""
     return name.partition("[")[0]
+
+
+def declared_name(pulse: str) -> str:
+    """`sia` for `sia (2)`, which is the key of its second round on one day."""
+    return pulse.partition(" (")[0]
 
 
 @dataclass(frozen=True)
@@ -224,6 +229,18 @@ class Calendar:
 
 
 @dataclass(frozen=True)
+class Delivery:
+    """How a pulse from `table(...)` or `campaign(...)` delivers its rounds. Its formulas are for the compact form."""
+
+    population: tuple[str, Expr] | None = None  # the name that the option of this name gives, and its elements
+    part: Expr = ONE  # the share of a round that one firing delivers
+    done: Expr = ZERO  # the share that earlier firings have delivered
+    corrected: tuple[Expr, ...] = ()  # the terms of the actions that allow for those firings already
+    whole: tuple[Flow | Assignment, ...] = ()  # if the rounds are spread over days: the actions of a whole one
+    ratios: tuple[tuple[str, Expr], ...] = ()  # and what each state would hold without it, over what it holds
+
+
+@dataclass(frozen=True)
 class Pulse:
     """An instantaneous change, such as a campaign. All its actions happen at once, whenever the trigger fires."""
 
@@ -233,6 +250,12 @@ class Pulse:
     description: str
     place: Place
     further_round_of: str | None = None  # the pulse from a table, if this is its second or later round on one day
+    delivery: Delivery | None = None
+
+    @property
+    def declared_name(self) -> str:
+        """The name that its author gave it, which the further rounds of one day share."""
+        return self.further_round_of or self.name
 
 
 @dataclass(frozen=True)
@@ -283,6 +306,7 @@ class Definition:
     warnings: tuple[str, ...] = ()
     blocks: tuple[Block, ...] = ()  # of several elements, and not fixed. A state's are consecutive in `states`
     stays: tuple[Stay, ...] = ()
+    efficacy: tuple[str, ...] = ()  # the parameters and named quantities that are the chance that a dose takes
     calendar: Calendar | None = None
     files: tuple[tuple[str, bytes], ...] = ()  # each file that the text names, as it was read
     readings: tuple[TableReading, ...] = ()  # one for each use of a file

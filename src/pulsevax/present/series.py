@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pulsevax.model.definition import declared_name
 from pulsevax.numerics.arrays import Floats
 from pulsevax.present.drawing import BLACK, BLUE, COLOURS, GREY, PURPLE, label
 
@@ -138,7 +139,9 @@ def mark_pulses(axes: "Axes", t: Floats, pulses: Series, *, rules: bool = True, 
     """Mark the pulses by a row of ticks along the top for each, and by vertical lines while they are few."""
     if not len(t):
         return
-    shown = {name: times[(times >= t.min()) & (times <= t.max())] for name, times in pulses.items()}
+    shown: dict[str, Floats] = {}
+    for name, times in zip(map(declared_name, pulses), pulses.values(), strict=True):
+        shown[name] = np.union1d(shown.get(name, []), times[(times >= t.min()) & (times <= t.max())])
     shown = {name: times for name, times in shown.items() if len(times)}
     few = sum(map(len, shown.values())) <= _MOST_RULES
     if len(shown) > len(_PULSE_LOOKS):

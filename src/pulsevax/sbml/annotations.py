@@ -8,7 +8,7 @@ from pulsevax.language.typography import plain_prose
 from pulsevax.sbml.names import is_name, sbml_id
 
 NAMESPACE = "urn:pulsevax:declarations:1"
-ROLES = ("infected", "transmission", "control")
+ROLES = ("infected", "transmission", "control", "efficacy")
 SECONDS = {"days": 86_400.0, "weeks": 604_800.0, "months": 2_629_800.0, "years": 31_557_600.0}
 _LONGEST_DESCRIPTION = 300  # characters; a description is a comment on one line
 

@@ -28,7 +28,8 @@ def add_declarations(symbols: Symbols, draft: Draft, acting: list[Expr]) -> None
         for role in ROLES:
             if declared(element, role) != "true":
                 continue
-            if kind == ("state" if role == "infected" else "parameter") and (role != "transmission" or name in used):
+            kinds = {"infected": ("state",), "efficacy": ("parameter", "quantity")}.get(role, ("parameter",))
+            if kind in kinds and (role != "transmission" or name in used):
                 draft.roles.setdefault(role, []).append(name)
             else:
                 _stale(draft, f"'{role} {name}'")

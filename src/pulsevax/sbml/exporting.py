@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 
 from pulsevax.language.layout import changes, joined
-from pulsevax.model.definition import Assignment, At, Definition, Every, Flow, Pulse, When
+from pulsevax.model.definition import Assignment, At, Definition, Every, Flow, Pulse, When, stem
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, Expr, Number, Param, State, state_names
 from pulsevax.model.lowering import without_stays
@@ -82,6 +82,7 @@ class _Writer:
         d, identifier = self._definition, self._ids[name]
         roles = {"infected": d.infected, "transmission": d.transmission, "control": d.controls}
         marks: dict[str, str | bool] = {role: name in names for role, names in roles.items()}
+        marks["efficacy"] = stem(name) in d.efficacy
         marks["name"] = name if name != identifier and is_name(name) else ""
         annotation = _annotation(marks, [self._math(end) for end in bounds])
         return XmlElement(tag, {"id": identifier, "name": name, **attributes}, [notes(words), annotation])

@@ -19,7 +19,8 @@ _IGNORED_LISTED = 20  # columns; these are what a reader looks through, so more 
 def summary(result: Check) -> list[SummaryBlock]:
     model = result.model
     definition = compact_of(model)
-    sizes = (("state", definition.states), ("parameter", definition.parameters), ("pulse", definition.pulses))
+    pulses = {pulse.declared_name for pulse in definition.pulses}
+    sizes = (("state", definition.states), ("parameter", definition.parameters), ("pulse", pulses))
     blocks: list[SummaryBlock] = [
         Paragraph(caption(model), "faint"),
         Headline(f"The model is valid: {listed([count(len(found), noun) for noun, found in sizes])}.", "good"),
@@ -70,12 +71,13 @@ def _reading(table: Mapping[str, Any]) -> Items:
 def _parameters(model: Model) -> list[tuple[str, float, str, str, str]]:
     definition, values = compact_of(model), model.parameters
     roles = (("transmission", set(definition.transmission)), ("control", set(definition.controls)))
+    efficacy = ("efficacy", {p.name for p in definition.parameters if stem(p.name) in definition.efficacy})
     ends = list({end: None for p in definition.parameters for end in p.bounds or ()})
     known = dict(zip(ends, constants(definition.expand_all(ends), values_of(model)), strict=True))
     rows = []
     for p in definition.parameters:
         bounds = " to ".join(number(known[end]) for end in p.bounds or ())
-        role = ", ".join(role for role, names in roles if p.name in names)
+        role = ", ".join(role for role, names in (*roles, efficacy) if p.name in names)
         rows.append((p.name, values[p.name], bounds, role, p.description))
     return rows
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from pulsevax.analysis.outlook import Outlook
 from pulsevax.formats.dates import model_time
+from pulsevax.model.campaigns import rounds_held
 from pulsevax.model.model import compact_of
 from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
 from pulsevax.present.words import caption, count, listed, number
@@ -33,8 +34,8 @@ def summary(result: Outlook) -> list[SummaryBlock]:
         blocks.append(Paragraph(text + f"{_cases(cases)} with them, {_cases(without)} without."))
     else:
         blocks.append(Paragraph(f"Up to {end} there are {_cases(cases)} cases."))
-    if result.campaigns:
-        names = [f"'{name}' ({count(len(times), 'round')})" for name, times in result.campaigns.items()]
+    if rounds := rounds_held(result.model, result.campaigns):
+        names = [f"'{name}' ({count(len(times), 'round')})" for name, times in rounds.items()]
         blocks.append(Paragraph(f"The pulses counted as campaigns: {listed(names)}."))
     if len(result.cases_by_state) > 1:
         rows = [(name, *map(_cases, totals)) for name, totals in result.cases_by_state.items()]

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 from pulsevax.analysis.quantities import chosen, parts_of
 from pulsevax.analysis.results import Course, Simulation, is_selection
 from pulsevax.errors import InputError, suggest
+from pulsevax.model.campaigns import rounds_held
 from pulsevax.model.definition import stem
 from pulsevax.model.model import Model
 from pulsevax.present.blocks import Paragraph, SummaryBlock, TableBlock
@@ -30,7 +31,8 @@ def summary(run: Simulation) -> list[SummaryBlock]:
     if len(run.t) <= _MOST_ROWS:
         return [title, _rows(run)]
     given, run = run, _in_order(in_brief(run))
-    fired = [f"Pulse '{name}' fired {count(len(times), 'time')}." for name, times in run.pulses.items()]
+    rounds = rounds_held(run.model, run.pulses)
+    fired = [f"Pulse '{name}' fired {count(len(times), 'time')}." for name, times in rounds.items()]
     span = f"From t = {number(run.t[0], 10)} to {number(run.t[-1], 10)}, in {count(len(run.t), 'row')}."
     summed = [SUMMED] * (len(run.states) < len(given.states))
     courses = [

@@ -18,19 +18,18 @@ from pulsevax.analysis.threshold.problem import CAREFUL
 from pulsevax.analysis.threshold.shooting import RTOL, on_attractor
 from pulsevax.analysis.threshold.trend import Trend, find_trend, is_conserved
 from pulsevax.errors import InputError, PulsevaxError
-from pulsevax.language.printing import expression_text
-from pulsevax.model.algebra import mul, sub, substitute, total
-from pulsevax.model.arrays import Take
-from pulsevax.model.campaigns import Vaccination, campaign_pulses, vaccinations
+from pulsevax.model.algebra import apply, sub
+from pulsevax.model.campaigns import campaign_pulses
 from pulsevax.model.counters import Counter, change_in_pulse, definition_with_counters
+from pulsevax.model.doses import vaccinations
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, TIME, Expr, State, reads_past, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of, resolve, settings_of, values_of
-from pulsevax.model.packing import summed
 from pulsevax.model.system import System, run_values, start_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.evaluate import evaluate
+from pulsevax.studies.plan.dose_rules import dose_rules
 
 COUNTS = ("doses", "doses_to_immune", "immunised", "campaigns")
 LONG_RUN = 500  # periods to settle, and as many to count, where the schedule never repeats
@@ -51,7 +50,7 @@ class DoseCounter:
         self._own = [name for name in COUNTS if name in model.states]
         found = vaccinations(model)
         self._vaccinates = bool(found)
-        self._vaccinations = [vaccination for vaccination in found if self._is_counted(vaccination.pulse)]
+        self._vaccinations = [vaccination for vaccination in found if self._is_counted(vaccination.place)]
         self._counters = {name: name for name in self._own}  # the state that holds each count
         self._model = model
         if self._vaccinations:
@@ -74,17 +73,13 @@ class DoseCounter:
         """How doses are counted, in words, for the reader to check."""
         if "doses" in self._own:
             return ("the model's own state 'doses'",)
-        return tuple(map(self._rule, self._vaccinations))
+        return dose_rules(self._definition, self._vaccinations)
 
     def warnings(self) -> Iterator[str]:
         if self._trend:
             yield "the population may grow or shrink for ever, so long-run counts are for one of its initial size"
-        if "doses" not in self._own and not all(vaccination.holds_immune for vaccination in self._vaccinations):
+        if "doses" not in self._own and any(vaccination.omits_immune for vaccination in self._vaccinations):
             yield "no state holds the immune, so doses given to them are not counted; add one, or a state 'doses'"
-
-    def _rule(self, vaccination: Vaccination) -> str:
-        doses = mul(vaccination.share, total([State(vaccination.source), *vaccination.others]))
-        return f"pulse '{self._definition.pulses[vaccination.pulse].name}' gives {expression_text(doses)}"
 
     def _is_counted(self, pulse: int) -> bool:
         return self._until is not None or is_endless(self._definition.pulses[pulse].trigger)
@@ -92,18 +87,14 @@ class DoseCounter:
     def _added(self, model: Model) -> list[Counter]:
         """A counter for each count that the model does not keep itself, in terms of its stratified states."""
         gains: dict[str, dict[int, Expr]] = {name: {} for name in COUNTS}
-        gains["campaigns"] = dict.fromkeys(filter(self._is_counted, campaign_pulses(model)), ONE)
         definition = self._definition
-        elements: dict[Expr, Expr] = {
-            State(element): Take(State(name), (k,))
-            for name, items in definition.elements.items()
-            for k, element in enumerate(items)
-        }
-        for k in sorted({vaccination.pulse for vaccination in self._vaccinations}):
-            given = [vaccination for vaccination in self._vaccinations if vaccination.pulse == k]
-            for name in ("doses", "immunised", "doses_to_immune"):
-                terms = substitute([getattr(vaccination, name) for vaccination in given], elements)
-                gains[name][k] = summed(terms, definition.sizes) if choose_layout(definition).blocks else total(terms)
+        for k in filter(self._is_counted, campaign_pulses(model)):
+            delivery = definition.pulses[k].delivery
+            gains["campaigns"][k] = apply("==", delivery.done, 0) if delivery else ONE  # on a round's first day
+        for vaccination in self._vaccinations:
+            k = vaccination.place
+            gains["doses"][k], gains["immunised"][k] = vaccination.doses(), vaccination.immunised
+            gains["doses_to_immune"][k] = vaccination.doses_to_immune
             if "doses" in self._own:
                 own = change_in_pulse(definition, definition.pulses[k], "doses")
                 gains["doses_to_immune"][k] = sub(definition.expand(own), gains["immunised"][k])

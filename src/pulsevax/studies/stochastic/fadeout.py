@@ -12,6 +12,7 @@ from pulsevax.engine.stochastic.process import Process
 from pulsevax.engine.stochastic.program import Trial
 from pulsevax.engine.stochastic.workspace import StochasticStatus
 from pulsevax.errors import InputError, suggest
+from pulsevax.model.definition import declared_name
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import ZERO, Kernel, is_constant
 from pulsevax.model.kernels import shape
@@ -142,7 +143,9 @@ def _imports(model: Model, process: Process) -> list[str]:
     """What can infect somebody when nobody is infected."""
     values, infected = process.sums.parameters(values_of(model)), set(process.infected)
     ways = [(c.source, c.target, c.rate, f"the flow on line {c.flow.place.line}") for c in process.channels]
-    ways += [(m.source, m.target, m.amount, f"pulse '{p.name}'") for p in process.pulses for m in p.moves]
+    ways += [
+        (m.source, m.target, m.amount, f"pulse '{declared_name(p.name)}'") for p in process.pulses for m in p.moves
+    ]
     ways += [
         (w.source, w.target, w.duration, f"the stay in {process.names[w.source]}, which is not declared infected,")
         for w in process.stays

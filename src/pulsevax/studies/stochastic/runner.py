@@ -20,7 +20,7 @@ from pulsevax.engine.stochastic.program import PreparedTrial, StochasticJob, Tri
 from pulsevax.engine.stochastic.workspace import StochasticStatus
 from pulsevax.errors import ComputationError, InputError, PulsevaxError, suggest
 from pulsevax.language.printing import expression_text
-from pulsevax.model.definition import At, Definition, Every, When
+from pulsevax.model.definition import At, Definition, Every, When, declared_name
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, State, state_names
 from pulsevax.model.system import Jump, System
@@ -198,7 +198,7 @@ def _warnings(process: Process, flags: Floats) -> Iterator[str]:
             "and moved nobody then; a deterministic run would go on into negative numbers"
         )
     for pulse in compress(process.pulses, capped):
-        yield f"pulse '{pulse.name}' asked for more people than there were, and took only those"
+        yield f"pulse '{declared_name(pulse.name)}' asked for more people than there were, and took only those"
     for pulse in compress(process.pulses, jittered):
         remedy = "add 'rearm when' with a level well clear of that one, as in 'when I > 500 rearm when I < 100'"
         if pulse.trigger and pulse.trigger.rearm:
@@ -221,7 +221,7 @@ def _failure(job: StochasticJob, status: StochasticStatus, method: StochasticMet
         pulse = process.pulses[int(job.cells("culprit")[0])]
         amounts = constants([move.amount for move in pulse.moves], values)
         amount = min(amounts, key=lambda amount: amount if math.isfinite(amount) else -math.inf)
-        message = f"pulse '{pulse.name}' would move {amount:.6g} people at t = {t:.6g}"
+        message = f"pulse '{declared_name(pulse.name)}' would move {amount:.6g} people at t = {t:.6g}"
         hint = "keep each amount a number from 0 on, as in max(amount, 0); give the opposite direction its own line"
         return InputError("not-stochastic", message, hint, pulse.place)
     if status == StochasticStatus.ENDLESS:
