@@ -142,7 +142,8 @@ def _shortest_repeat(
     effects: dict[int, object] = {-1: None}
     for k in jumps:
         changes = list(system.jumps[k].values.values())
-        numbers = {node: Number(values[node]) for node in walk(changes) if isinstance(node, Param) and node in values}
+        known = [node for node in walk(changes) if isinstance(node, Param) and node in values]
+        numbers: dict[Expr, Expr] = {node: Number(values[node]) for node in known}
         effects[k] = dict(zip(system.jumps[k].values, substitute(changes, numbers), strict=True))
     for parts in (n for n in range(len(events), 1, -1) if len(events) % n == 0):
         part, count = period / parts, len(events) // parts

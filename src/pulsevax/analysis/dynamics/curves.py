@@ -31,12 +31,10 @@ def bifurcate_against(
     """Return the diagram along `parameter`, with the curves in the plane of that and `against`: a name and a range."""
     if isinstance(against, str) or not hasattr(against, "__len__") or len(against) != 3:
         raise InputError("bad-value", "against needs a name and two numbers", 'write as in against=("p", 0, 1)')
-    names, lo, hi = zip(
-        bounded_range(model, parameter, between), bounded_range(model, against[0], against[1:]), strict=True
-    )
-    if names[0] == names[1]:
-        raise InputError("bad-value", f"{names[0]} cannot be varied against itself", "name a second parameter")
-    plane = Plane(model, (names[0], names[1]), np.array(lo), np.array(hi))
+    first, second = bounded_range(model, parameter, between), bounded_range(model, against[0], against[1:])
+    if first[0] == second[0]:
+        raise InputError("bad-value", f"{first[0]} cannot be varied against itself", "name a second parameter")
+    plane = Plane(model, (first[0], second[0]), *np.array([first[1:], second[1:]]).T)
     return _CurveTracer(plane).result()
 
 
