@@ -18,7 +18,6 @@ from pulsevax.present.report.flows import Arrow, arrows
 from pulsevax.present.words import columns_of
 
 MOST_BOXES, MOST_ARROWS = 60, 300  # a larger diagram could not be read
-MOST_STATES = 2000  # counting each stratum, since the arrows are found stratum by stratum
 # Lengths, in pixels.
 BOX = 140  # the width of a state's box
 GAP = 44  # between two boxes that an arrow joins
@@ -78,11 +77,7 @@ class FlowDiagram:
 def diagram(model: Model) -> FlowDiagram:
     """Lay out the model's flow diagram, or raise `too-large` if it could not be read."""
     definition = compact_of(model)
-    if (
-        len(definition.sizes) > MOST_BOXES
-        or len(model.states) > MOST_STATES
-        or len(links := arrows(model)) > MOST_ARROWS
-    ):
+    if len(definition.sizes) > MOST_BOXES or len(links := arrows(model)) > MOST_ARROWS:
         raise ComputationError("too-large", "the model has too many states or flows for a diagram that could be read")
     names = _order(list(definition.sizes), links)
     row = {name: i for i, name in enumerate(names)}
@@ -189,11 +184,16 @@ def _widest(links: Sequence[Arrow]) -> int:
 
 
 def _shortened(link: Arrow, key: list[str]) -> str:
-    """The arrow's label, with Greek letters. If that is too long, add it to `key` and return its number there."""
+    """The arrow's label, with Greek letters, or its number in `key` if it is long or leads to another stratum.
+
+    The arrows of one statement share an entry, which is added to `key` when it is first needed.
+    """
     text = re.sub(r"[^\W\d_]+(?![^\W\d_]|\((?!t))", lambda word: _LETTERS.get(word[0], word[0]), link.label)
     text = text.replace("*", "·").replace(" - ", " − ")
-    if columns_of(text) <= LONGEST_LABEL:
+    if columns_of(text) <= LONGEST_LABEL and not link.changes_stratum:
         return text
-    ends = f"{link.source or 'outside'} → {link.target or 'outside'}"
-    key.append(f"{ends}: {text if len(text) <= LONGEST_IN_KEY else text[:LONGEST_IN_KEY] + '…'}")
-    return f"[{len(key)}]"
+    ends = link.ends or f"{link.source or 'outside'} → {link.target or 'outside'}"
+    text = text if len(text) <= LONGEST_IN_KEY else text[:LONGEST_IN_KEY] + "…"
+    if (entry := f"{ends}{link.pulse and f' in {link.pulse}'}: {text}") not in key:
+        key.append(entry)
+    return f"[{key.index(entry) + 1}]"

@@ -1,21 +1,21 @@
 """Who moves where: read from flows, or inferred from the terms that equations share."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 from pulsevax.language.printing import expression_text
-from pulsevax.model.algebra import rebuild
-from pulsevax.model.definition import Definition, Flow, Pulse
-from pulsevax.model.evaluate import constants
-from pulsevax.model.expr import Expr, Number, State, fold, is_constant, reads_past
-from pulsevax.model.model import Model, compact_of, flat_definition, values_of
-from pulsevax.model.terms import Term, as_term, split_terms, summands
+from pulsevax.language.written import FlowEnds, PrintedLine, sections
+from pulsevax.model.definition import stem
+from pulsevax.model.expr import Expr, State, is_constant
+from pulsevax.model.model import Model, compact_of
+from pulsevax.model.terms import Term, split_terms, summands
+from pulsevax.present.report.symbols import Symbols
 
 _MOST_TERMS = 40  # that one product is multiplied out into; a diagram with more would be unreadable
-Factors = Counter[tuple[Expr, bool]]  # each factor, and whether it multiplies or divides
 
 
 class Arrow(NamedTuple):
@@ -25,6 +25,9 @@ class Arrow(NamedTuple):
     target: str | None
     label: str
     pulse: str = ""  # its name, if this happens all at once
+    ends: str = ""  # of a flow: both sides of its statement, with their subscripts
+    changes_stratum: bool = False
+    number: int = 0  # tells apart two arrows that are otherwise the same
 
 
 @dataclass(eq=False)
@@ -37,46 +40,65 @@ class _Change:
 
 
 def arrows(model: Model) -> list[Arrow]:
-    """One arrow for each pair of ends and each pulse, with a stratified state as one end."""
-    flat, compact = flat_definition(model), compact_of(model)
-    found = [_arrow(flow) for flow in flat.flows]
-    found += [Arrow(s.source, s.target, f"after {expression_text(s.duration)}") for s in flat.stays]
-    found += _matched(model, [t for e in flat.equations for t in _changes(e.state, e.rate)])
-    for pulse in flat.pulses:
-        found += (arrow._replace(pulse=pulse.name) for arrow in _pulsed(model, pulse))
-    owners = {element: name for name in compact.sizes for element in compact.elements.get(name, ())}
-    merged: dict[tuple[str | None, str | None, str], list[Arrow]] = {}
-    for arrow in found:
-        source, target = (end and owners.get(end, end) for end in arrow[:2])
-        merged.setdefault((source, target, arrow.pulse), []).append(arrow)
-    return [Arrow(source, target, _label(parts), pulse) for (source, target, pulse), parts in merged.items()]
+    """The arrows of a model's statements, labelled as they were typed, with a stratified state as one end.
+
+    A flow has one arrow for each state that it names as a source. The terms of equations, and of a pulse's
+    assignments, have one for each pair of ends.
+    """
+    definition = compact_of(model)
+    groups = sections(definition)
+    symbols, found = Symbols(model, (line for group in groups for line in group)), list[Arrow]()
+    for group in groups:
+        pulse = group[0].sign.split()[1] if group[0].sign.startswith("pulse ") else ""
+        own = [arrow for line in group for arrow in _stated(line)] + _inferred(symbols, group)
+        found += (arrow._replace(pulse=pulse) for arrow in own)
+    # A state with one stratum goes by the name of that stratum.
+    boxes = {stem(name): name for name in definition.sizes}
+    return [
+        arrow._replace(source=boxes.get(arrow.source or ""), target=boxes.get(arrow.target or ""), number=k)
+        for k, arrow in enumerate(found)
+    ]
 
 
-def _label(parts: list[Arrow]) -> str:
-    """Of many strata, the first stands for the rest."""
-    first = [part.label for part in parts if part[:2] == parts[0][:2]]
-    return " + ".join(first) + (", …" if len(first) < len(parts) else "")
+def _stated(line: PrintedLine) -> Iterator[Arrow]:
+    """The arrows of a line, if it is a flow or a stay."""
+    if not isinstance(line.left, FlowEnds):
+        return
+    sources, targets = line.left
+    label = "".join(part if isinstance(part, str) else expression_text(part) for part in line.parts)
+    label = f"after {label}" if line.sign == "after" else label
+    ends = " → ".join(", ".join(side) or "outside" for side in line.left)
+    pairs = zip_longest(sources, targets * len(sources) if sources and len(targets) == 1 else targets)
+    for source, target in pairs:
+        strata = {end.partition("[")[2] for end in (source, target) if end}
+        yield Arrow(source and stem(source), target and stem(target), label, "", ends, len(strata - {""}) > 1)
 
 
-def _arrow(flow: Flow) -> Arrow:
-    return Arrow(flow.source, flow.target, expression_text(flow.amount))
-
-
-def _pulsed(model: Model, pulse: Pulse) -> Iterator[Arrow]:
-    """The arrows of one pulse. Setting a state to itself plus other terms counts as adding those."""
+def _inferred(symbols: Symbols, lines: Sequence[PrintedLine]) -> list[Arrow]:
+    """The arrows of these lines' equations and assignments. Setting a state to itself plus terms adds those."""
     terms: list[_Change] = []
-    for action in pulse.actions:
-        if isinstance(action, Flow):
-            yield _arrow(action)
-        elif action.operator != "=":
-            terms += _changes(action.state, action.value, action.operator == "+=")
+    found: list[Arrow] = []
+    for name, sign, parts, indented in lines:
+        if not (isinstance(name, str) and (sign == "'" or indented) and isinstance(parts[0], Expr)):
+            continue
+        state, value = stem(name), symbols.read(parts[0])
+        if sign != "=":
+            terms += _changes(state, value, sign != "-=")
+            continue
+        pieces = [piece for term in _changes(state, value) for piece in _multiplied_out(term)]
+        if kept := next((piece for piece in pieces if piece.gain and _is_whole(piece.value, name)), None):
+            terms += (piece for piece in pieces if piece is not kept)
         else:
-            parts = [part for term in _changes(action.state, action.value) for part in _multiplied_out(term)]
-            if kept := next((part for part in parts if part.gain and part.value is State(action.state)), None):
-                terms += (part for part in parts if part is not kept)
-            else:
-                yield Arrow(None, action.state, f"set to {expression_text(action.value)}")
-    yield from _matched(model, terms)
+            found.append(Arrow(None, state, f"set to {expression_text(value)}"))
+    labels: dict[tuple[str | None, str | None], list[str]] = {}
+    for arrow in _matched(symbols, terms):
+        labels.setdefault(arrow[:2], []).append(arrow.label)
+    return found + [Arrow(*ends, " + ".join(own)) for ends, own in labels.items()]
+
+
+def _is_whole(value: Expr, name: str) -> bool:
+    """Whether `value` is the state that an assignment names, as `S[a]` is of `S[a in 1..4]`."""
+    return isinstance(value, State) and value.name == re.sub(r" in [^,\]]*", "", name)
 
 
 def _changes(state: str, total: Expr, gain: bool = True) -> list[_Change]:
@@ -101,29 +123,15 @@ def _multiplied_out(term: _Change) -> list[_Change]:
     return found
 
 
-def _at_present(node: Expr, inner: list[Expr]) -> Expr:
-    return inner[0] if reads_past(node) else rebuild(node, inner)
-
-
-def _factors(definition: Definition, value: Expr, timeless: bool = False) -> Factors:
-    """The factors of a term with names written out. With `timeless`, a past value counts as the present one."""
-    value = definition.expand(value)
-    if timeless:
-        (value,) = fold([value], _at_present)
-    term = as_term(value, keep_numbers=True)
-    above = (Number(-1), *term.above) if term.coefficient < 0 else term.above
-    return Counter([*((factor, True) for factor in above), *((factor, False) for factor in term.below)])
-
-
-def _matched(model: Model, terms: list[_Change]) -> list[Arrow]:
+def _matched(symbols: Symbols, terms: list[_Change]) -> list[Arrow]:
     """Pair gains with losses: as typed, then with brackets multiplied out, then with named quantities written out."""
-    definition, found = flat_definition(model), list[Arrow]()
+    found: list[Arrow] = []
 
     def unpaired(terms: list[_Change]) -> list[_Change]:
-        return _pair_shares(model, _pair_equals(definition, terms, found), found)
+        return _pair_shares(symbols, _pair_equals(symbols, terms, found), found)
 
     terms = unpaired(terms)
-    for spell in (lambda value: value, definition.expand):
+    for spell in (lambda value: value, symbols.spelled_out):
         pieces = {term: _multiplied_out(_Change(term.state, term.gain, spell(term.value))) for term in terms}
         pieces = {term: own if len(own) > 1 else [term] for term, own in pieces.items()}
         left = set(unpaired([piece for own in pieces.values() for piece in own]))
@@ -136,12 +144,12 @@ def _matched(model: Model, terms: list[_Change]) -> list[Arrow]:
     return found
 
 
-def _pair_equals(definition: Definition, terms: list[_Change], found: list[Arrow]) -> list[_Change]:
+def _pair_equals(symbols: Symbols, terms: list[_Change], found: list[Arrow]) -> list[_Change]:
     """Add an arrow to `found` for each gain that equals a loss of another state, and return the other terms."""
-    keys = {term: frozenset(_factors(definition, term.value).items()) for term in terms}
+    keys = {term: frozenset(symbols.factors(term.value).items()) for term in terms}
     losses: dict[object, list[_Change]] = {}
     for term in terms:
-        if not term.gain and not is_constant(definition.expand(term.value)):
+        if not term.gain and not is_constant(symbols.spelled_out(term.value)):
             losses.setdefault(keys[term], []).append(term)
     paired = set()
     for gain in (term for term in terms if term.gain):
@@ -153,10 +161,9 @@ def _pair_equals(definition: Definition, terms: list[_Change], found: list[Arrow
     return [term for term in terms if term not in paired]
 
 
-def _pair_shares(model: Model, terms: list[_Change], found: list[Arrow]) -> list[_Change]:
+def _pair_shares(symbols: Symbols, terms: list[_Change], found: list[Arrow]) -> list[_Change]:
     """Add arrows to `found` for a loss that is split into constant shares or arrives later, and return the rest."""
-    definition = flat_definition(model)
-    factors = {term: _factors(definition, term.value, timeless=True) for term in terms}
+    factors = {term: symbols.factors(term.value, timeless=True) for term in terms}
     kinds: dict[object, list[_Change]] = {}
     for term in terms:
         if moving := frozenset(item for item in factors[term].items() if not is_constant(item[0][0])):
@@ -166,20 +173,13 @@ def _pair_shares(model: Model, terms: list[_Change], found: list[Arrow]) -> list
         for loss in (term for term in alike if not term.gain):
             gains = [t for t in alike if t.gain and t not in paired and factors[loss] <= factors[t]]
             gains = [gain for gain in gains if gain.state != loss.state]
-            whole = math.isclose(sum(_size(model, factors[gain] - factors[loss]) for gain in gains), 1)
+            whole = math.isclose(sum(symbols.size(factors[gain] - factors[loss]) for gain in gains), 1)
             if not whole:
-                gains = [t for t in gains if _factors(definition, t.value) != factors[t]]
-                gains = gains if _factors(definition, loss.value) == factors[loss] else []
+                gains = [t for t in gains if symbols.factors(t.value) != factors[t]]
+                gains = gains if symbols.factors(loss.value) == factors[loss] else []
             if gains:
                 paired |= {loss, *gains}
                 found += (Arrow(loss.state, gain.state, expression_text(gain.value)) for gain in gains)
             if gains and not whole:
                 found.append(Arrow(loss.state, None, "lost in the delay"))
     return [term for term in terms if term not in paired]
-
-
-def _size(model: Model, factors: Factors) -> float:
-    """The value of a product of constant factors."""
-    items = list(factors.elements())
-    values = constants([node for node, _ in items], values_of(model))
-    return math.prod(x if above else 1 / x if x else math.nan for x, (_, above) in zip(values, items, strict=True))
