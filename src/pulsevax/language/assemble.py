@@ -1,7 +1,8 @@
 """Building the typed definition from the outline, statement by statement."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 from pulsevax.errors import Place
@@ -19,7 +20,7 @@ from pulsevax.language.actions import (
 from pulsevax.language.declare import Outline
 from pulsevax.language.fields import Axes, filled, spread, union
 from pulsevax.language.resolve import Kind, Resolver
-from pulsevax.language.syntax import Binding, Token, fault
+from pulsevax.language.syntax import Binding, Token, fault, postorder
 from pulsevax.model.algebra import total
 from pulsevax.model.arrays import Pool
 from pulsevax.model.definition import Compartment, Definition, Equation, Parameter, Quantity, stem
@@ -38,6 +39,8 @@ def assemble(outline: Outline, resolve: Resolver) -> ArrayDefinition:
     """Resolve every statement of the outline, and gather the results into a definition."""
     # An undeclared state is best reported at its equation or flow, before any expression trips over it.
     _check_dynamics(outline, resolve)
+    resolve.meaning = _meanings(outline, resolve)
+    resolve.scaled = cache(lambda: outline.users_of(name.text for name in outline.roles["transmission"]))
     covers: dict[Place, list[int]] = {}
     for binding, axes in _pieces(outline.tables, resolve, covers):
         field = resolve.field(binding.value, axes)
@@ -58,7 +61,7 @@ def assemble(outline: Outline, resolve: Resolver) -> ArrayDefinition:
         text=outline.text,
         parameters=tuple(parameters),
         states=tuple(states),
-        quantities=tuple(_quantities(outline, resolve)),
+        quantities=tuple(_quantities(outline.bindings["named quantity"], resolve)),
         equations=tuple(_equations(outline, resolve)),
         flows=tuple(flow for transfer in outline.transfers for flow in flows_of(transfer, resolve)),
         stays=tuple(stays_of(outline.stay_lines, resolve)),
@@ -118,6 +121,9 @@ def _role(outline: Outline, role: str, kind: Kind, resolve: Resolver) -> tuple[s
         if name.text in outline.constants:
             hint = "multiply it by a parameter of its own, and name that here"
             raise fault("wrong-kind", name, f"'{name.text}' comes from a file, and cannot be varied", hint)
+        if kind == "state" and name.text in outline.kinds and name.text in outline.users_of(["an integral"]):
+            if outline.kinds[name.text] == "named quantity":
+                continue  # a class that is an integral of the infected states vanishes with them
         resolve.declared_as(kind, name, f"'{role}'")
         names += [resolve.defined_name(name.text)] if kind == "state" and not name.strata else _elements(name, resolve)
     found = dict.fromkeys(names)
@@ -151,10 +157,26 @@ def _state(binding: Binding, axes: Axes, histories: dict[str, Expr], resolve: Re
     return Compartment(name, spread(initial, union(axes)), histories.get(name), binding.description, binding.name.place)
 
 
-def _quantities(outline: Outline, resolve: Resolver) -> Iterator[Quantity]:
+def _meanings(outline: Outline, resolve: Resolver) -> Callable[[str], Expr | None]:
+    """What gives an integral the formula of a named quantity that reads no state, whichever is declared first."""
+    closed = cache(lambda: outline.users_of(binding.name.text for binding in outline.bindings["state"]))
+
+    @cache
+    def meaning(name: str) -> Expr | None:
+        bindings = [b for b in outline.bindings["named quantity"] if b.name.text == stem(name)]
+        used = (node.token.text for binding in bindings for node in postorder(binding.value))
+        if stem(name) in closed() or not outline.users_of([stem(name)]).isdisjoint(used):  # a cycle is reported later
+            return None
+        with resolve.aside():
+            return next(_quantities(bindings, resolve)).value
+
+    return meaning
+
+
+def _quantities(bindings: list[Binding], resolve: Resolver) -> Iterator[Quantity]:
     """The named quantities. One that is declared in parts, stratum by stratum, becomes their sum."""
     parts: dict[str, list[Quantity]] = {}
-    for binding, axes in _pieces(outline.bindings["named quantity"], resolve, {}):
+    for binding, axes in _pieces(bindings, resolve, {}):
         name, field = binding.name, resolve.field(binding.value, axes)
         value = field.expr
         if size := resolve.sizes.get(name.text):

@@ -142,7 +142,7 @@ class Builder:
         if shape == "(0)":
             hint = f"write 'state {name.text} = ...' for the value at t = 0"
         elif shape.startswith("("):
-            hint = f"a named quantity takes no arguments: write '{name.text} = ...' in terms of states and parameters"
+            hint = f"write '{name.text} = ...' for a named quantity, or '{name.text}(x) = ...' for a function of x"
         raise fault("syntax", name, f"this cannot stand on the left of '{operator.text}'", hint)
 
     def binary(self, parts: Parts) -> Node:

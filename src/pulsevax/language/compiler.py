@@ -11,9 +11,10 @@ from pulsevax.language.assemble import assemble
 from pulsevax.language.data import ModelFiles, Supply
 from pulsevax.language.declare import declare
 from pulsevax.language.dependence import check_dependence, check_expansion, order_quantities
+from pulsevax.language.functions import Functions
 from pulsevax.language.lexer import StatementTokens, split_statements
 from pulsevax.language.parser import parse_statements
-from pulsevax.language.resolve import Resolver
+from pulsevax.language.resolve import RESERVED, Resolver
 from pulsevax.language.source import clean, read_data, read_text
 from pulsevax.language.texts import Texts, text_with_texts
 from pulsevax.language.usage import check_usage
@@ -54,7 +55,7 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     data.calendar, text_values = outline.calendar, texts.values
     resolver = Resolver(outline.kinds, outline.blocks, outline.indices, data, outline.constant_quantities())
     draft = assemble(outline, resolver)
-    definition = order_quantities(draft.definition)
+    definition = order_quantities(replace(draft.definition, has_calculus=functions.used))
     check_dependence(definition, resolver.restrictions)
     check_expansion(definition, draft.histories)
     if definition.indices:

@@ -13,6 +13,7 @@ from pulsevax.language.syntax import (
     Assign,
     Binding,
     Declaration,
+    Function,
     IndexLine,
     Period,
     PulseBlock,
@@ -50,6 +51,7 @@ class Outline:
         self.bindings: dict[Kind, list[Binding]] = {"parameter": [], "state": [], "named quantity": []}
         self.histories: list[Binding] = []
         self.roles: dict[str, list[Token]] = {"infected": [], "transmission": [], "control": [], "efficacy": []}
+        self.functions: list[Function] = []  # only for printing: the compiler has written them out by now
         self.rates: list[Rate] = []
         self.transfers: list[Transfer] = []
         self.stay_lines: list[StayLine] = []
@@ -88,6 +90,8 @@ class Outline:
                 self._bind("named quantity", Binding(name, value, None))
             case RoleLine(keyword, names):
                 self.roles[keyword.text] += names
+            case Function():
+                self.functions.append(statement)
             case Rate():
                 self.rates.append(statement)
             case Transfer():
@@ -168,6 +172,17 @@ class Outline:
         sources = ["t", *(binding.name.text for binding in self.bindings["state"])]
         varying = reachable(sources, lambda name: users.get(name, ()))
         return {binding.name.text for binding in self.bindings["named quantity"]} - varying
+
+    def users_of(self, names: Iterable[str]) -> set[str]:
+        """These names, and the parameters and named quantities that depend on them. "an integral" counts as a name."""
+        users: dict[str, list[str]] = {}
+        for binding in self.bindings["parameter"] + self.bindings["named quantity"]:
+            for node in postorder(binding.value):
+                if node.kind == "integral" or node.token.text in self.kinds:
+                    users.setdefault("an integral" if node.kind == "integral" else node.token.text, []).append(
+                        binding.name.text
+                    )
+        return reachable(names, lambda name: users.get(name, ()))
 
     def _add_pulse(self, pulse: PulseBlock) -> None:
         name = pulse.name

@@ -43,7 +43,7 @@ def _single_requirements(needs: Sequence[Requirement], parts: dict[Expr, list[Ex
         size = max(len(parts[need.value]), len(parts[need.bound]))
         for value, bound in dict.fromkeys(zip(*(_all(parts[s], size) for s in (need.value, need.bound)), strict=True)):
             subject = f"'{value.name}'" if need.code == "out-of-bounds" and isinstance(value, Param) else need.subject
-            found.append(Requirement(need.code, subject, value, need.relation, bound, need.place))
+            found.append(replace(need, subject=subject, value=value, bound=bound))
     return tuple(found)
 
 

@@ -35,6 +35,7 @@ from pulsevax.model.expr import (
     Named,
     Number,
     Param,
+    Profile,
     State,
 )
 from pulsevax.model.model import Model, compact_of
@@ -93,6 +94,8 @@ def _row(row: PrintedLine) -> str:
         name = name_latex(left)
         head = {"'": rf"\frac{{d{name}}}{{dt}}", "history": name + "(t)"}.get(sign, name + "(t^+)" * row.indented)
         return f"{head} &= {_sum(typed_summands(value))}" + r", \quad t < 0" * (sign == "history")
+    if not (left or sign):  # a function
+        return " &= ".join(expression_latex(part) for part in row.parts if isinstance(part, Expr))
     rest = "".join(prose_latex(part) if isinstance(part, str) else expression_latex(part) for part in row.parts)
     if isinstance(left, FlowEnds):
         sources, targets = (", ".join(map(name_latex, names)) for names in left)
@@ -171,7 +174,7 @@ def _render(root: Expr, argument: str = "") -> _Latex:
             case Apply(op) if op in LEVELS or op == "^":
                 return _operator(op, *args)
             case Apply(op):
-                return _function(op, args)
+                return _function(op if isinstance(op, str) else str(op).replace("_", r"\_"), args)
             case Lagged(operand):
                 past = _infix(visit(TIME, []), "-", args[1].after_sign(), SUM).within("(", ")")
                 head = name_latex(operand.name) if isinstance(operand, State | Named) else args[0].within("[", "]").rope
@@ -180,7 +183,9 @@ def _render(root: Expr, argument: str = "") -> _Latex:
                 head = name_latex(operand.name) if isinstance(operand, State | Named) else args[0].within("[", "]").rope
                 # Bracketed whenever it is a factor, since what follows an integral sign reads as part of it.
                 return _Latex((r"\int_0^\infty ", args[1].rope, r"\,", head, r"(t - u)\,du"), SUM, True)
-            case Kernel(family):
+            case Kernel(Profile()):
+                return _Latex("f(u)")
+            case Kernel(str(family)):
                 names = (rf"\mathrm{{{name}}}{{=}}" for name in DISTRIBUTIONS[family].arguments)
                 inner = _Latex(("u; ", listed(zip(names, (a.rope for a in args), strict=True))), OR, _tall(args))
                 return _Latex((rf"f_{{\mathrm{{{family}}}}}", inner.within("(", ")").rope))
@@ -200,6 +205,9 @@ def _phrase(node: Phrase, args: list[_Latex]) -> _Latex:
             return inner.within("[", "]")
         case "keyword":
             return _Latex((prose_latex(node.text), "{=}", inner.rope), OR, inner.tall)
+        case "call" if node.text == "integral" and len(args) == 4:
+            lo, hi = (joined(end.rope).replace(name_latex("inf"), r"\infty") for end in args[2:])
+            return _Latex((rf"\int_{{{lo}}}^{{{hi}}} ", args[0].at(PRODUCT).rope, r"\,d", args[1].rope), SUM, True)
         case "sum":
             return _Latex((rf"\sum_{{{strata_latex(node.text)}}} ", args[0].after_sign().rope), SUM, True)
     head = name_latex(node.text) if node.kind == "past" else prose_latex(node.text)

@@ -7,7 +7,7 @@ from pulsevax.language.impulses import without_instants
 from pulsevax.language.labels import gather
 from pulsevax.language.lexer import OPENERS, StatementTokens
 from pulsevax.language.resolve import SIGNATURES
-from pulsevax.language.syntax import Assign, PulseBlock, Statement, Token, Transfer, Transfers, fault
+from pulsevax.language.syntax import Assign, Function, PulseBlock, Statement, Token, Transfer, Transfers, fault
 
 _JOINERS = frozenset(
     {"in", "every", "from", "until", "at", "when", "after", "per", "capita", "restarting", "continuing"}
@@ -53,6 +53,8 @@ def _statements(statements: Iterable[StatementTokens]) -> Iterator[tuple[int, To
 
 def _parse(tokens: list[Token]) -> Statement | Transfers:
     """One statement. A word is a keyword only where its position makes it one, so none is reserved."""
+    if arguments := _function_arguments(tokens):
+        del tokens[1 : 2 * len(arguments) + 2]
     automaton = Automaton()
     last = tokens[-1]
     tokens.append(Token("$END", "", last.line, last.end, last.end + 1))
@@ -63,7 +65,17 @@ def _parse(tokens: list[Token]) -> Statement | Transfers:
             from pulsevax.language.diagnose import diagnose
 
             raise diagnose(tokens, i, automaton.expected)
-    return automaton.statement
+    statement = automaton.statement
+    return Function(tokens[0], arguments, statement.value) if arguments and isinstance(statement, Assign) else statement
+
+
+def _function_arguments(tokens: list[Token]) -> tuple[Token, ...]:
+    """The names in brackets, if the statement begins as `f(x, y) =` does. `x(t) =` is a named quantity."""
+    end = next((i for i, token in enumerate(tokens) if token.type == "EQUALS"), 0)
+    shape = ["NAME", "OPEN", *["NAME", "COMMA"] * (end // 2 - 2), "NAME", "CLOSE"]
+    names = tuple(tokens[2:end:2])
+    fits = [token.type for token in tokens[:end]] == shape and not any(name.strata for name in names)
+    return names if fits and [name.text for name in names] != ["t"] else ()
 
 
 def _opens_with_keyword(tokens: list[Token]) -> bool:

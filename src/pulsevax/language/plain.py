@@ -34,6 +34,7 @@ from pulsevax.model.expr import (
     Named,
     Number,
     Param,
+    Profile,
     Sojourn,
     State,
 )
@@ -63,7 +64,7 @@ def expression_text(expr: Expr) -> str:
 def model_text(model: Model) -> str:
     """The named quantities, one derivative for each state, the histories and the pulses.
 
-    With strata, stays or files, the statements keep the shape that they were written in.
+    With strata, stays, files, functions or integrals, the statements keep the shape that they were written in.
     """
     definition = compact_of(model)
     if is_summarised(definition):
@@ -84,7 +85,7 @@ def _row(row: PrintedLine) -> str:
     else:
         head = {"'": f"{left}' =", "history": f"history {left} ="}.get(sign, f"{left} {sign}".lstrip())
     rest = "".join(part if isinstance(part, str) else expression_text(part) for part in row.parts)
-    return "    " * row.indented + f"{head} {rest}".rstrip()
+    return "    " * row.indented + f"{head} {rest}".strip()
 
 
 def _sum(terms: list[Summand]) -> str:
@@ -127,7 +128,7 @@ def _render(root: Expr) -> _Text:
             case Apply() if link := chain_link(node, chains):
                 return _Text((args[0].rope, f" {link.op} ", args[1].parts[1].at(SUM)), COMPARE)
             case Apply(op):
-                return _apply(op, args)
+                return _apply(str(op), args)
             case Lagged(State() | Named()):
                 return _Text((args[0].rope, "(t - ", args[1].at(PRODUCT), ")"))
             case Lagged():
@@ -140,7 +141,9 @@ def _render(root: Expr) -> _Text:
                 return _apply("uniform", args)
             case Sojourn() | Dwelling():
                 return _Text("stay")
-            case Kernel(family):
+            case Kernel(Profile()):
+                return _apply("kernel", args)
+            case Kernel(str(family)):
                 named = ((name, "=", arg.rope) for name, arg in zip(DISTRIBUTIONS[family].arguments, args, strict=True))
                 return _Text((family, "(", listed(named), ")"))
             case Phrase(kind, text):

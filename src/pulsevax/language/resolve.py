@@ -1,7 +1,8 @@
 """From expressions as typed to `Expr` nodes: names, functions, lags and kernels."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Literal, NamedTuple, cast
 
@@ -97,6 +98,10 @@ class Resolver:
         self._shape: Axes = ()  # what a list or a table fills
         self._arrays: dict[str, Expr] = {}
         self._elements = self._lags = 0
+        # For integrals: the formula of a named quantity that reads no state, and the parameters that scale infections.
+        self.meaning: Callable[[str], Expr | None] = lambda _: None
+        self.scaled: Callable[[], Collection[str]] = tuple
+        self._integrals = 0  # how many enclose the node that is being read
 
     def __call__(self, root: Node) -> Expr:
         """The expression that a tree as typed stands for."""
@@ -120,6 +125,14 @@ class Resolver:
         self.requirements.append(
             Requirement(code, subject, spread(value, axes), relation, spread(bound, axes), where.place)
         )
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Resolve another statement in the middle of this one."""
+        saved = self.scope, self.campaign, self._shape, self._integrals
+        self.scope, self.campaign, self._integrals = IndexScope(self.scope.indices, self.scope.shapes), None, 0
+        yield
+        self.scope, self.campaign, self._shape, self._integrals = saved
 
     def defined_name(self, name: str) -> str:
         """The name in the definition, where one with a single stratum is plain: `S[only]`."""
@@ -176,7 +189,8 @@ class Resolver:
         """Whether the node's arguments are not ordinary expressions, and so must not be resolved before it."""
         if node.token.type == "COMPARE":
             return bool(self.scope.variables) and node.kind == "binary" and bool(self.scope.label_test(node))
-        return node.kind in ("sum", "file", "list") or (node.kind == "call" and node.token.text not in SIGNATURES)
+        own = ("sum", "file", "list", "integral")
+        return node.kind in own or (node.kind == "call" and node.token.text not in SIGNATURES)
 
     def _visit(self, node: Node, args: list[Field], compared: dict[int, Field]) -> Field:
         text = node.token.text
@@ -185,6 +199,8 @@ class Resolver:
                 return Field(_number(node.token))
             case "name":
                 return self._name(node.token)
+            case "integral" | "variable":
+                return self._integral(node)
             case "keyword":
                 return args[0]
             case "unary":
@@ -242,6 +258,8 @@ class Resolver:
             return self.scope.read(name, self._array(name.text))
         if name.text in _BUILT_IN:
             return self.scope.read(name, _BUILT_IN[name.text])
+        if name.text == "inf" and self._integrals:
+            return Field(Number(math.inf))
         if name.text in SIGNATURES:
             raise fault("bad-arguments", name, f"the function '{name.text}' has no arguments", _usage(name.text))
         raise self._unknown(name, [*self.kinds, "pi"], f"declare it, as in 'parameter {name.text} = ...'")
@@ -281,9 +299,29 @@ class Resolver:
             raise fault("bad-arguments", node, "this sum has no strata to run over", usage)
         return summed(guarded(factors), tuple(own.values()), self._is_constant)
 
+    def _integral(self, node: Node) -> Field:
+        """An integral or its variable. One inside another is kept as typed, until the outermost is written out."""
+        from pulsevax.language.integrals import IntegralWriter
+        from pulsevax.language.integrands import Integral, Variable
+
+        def require(code: str, message: str, value: Expr, relation: Relation) -> None:
+            self.requirements.append(Requirement(code, "the integral", value, relation, ZERO, node.place, message))
+
+        if node.kind == "variable":
+            return Field(Variable(node.token.text))
+        self._integrals += 1
+        whole = combined(Integral, *map(self._evaluate, node.args))
+        self._integrals -= 1
+        if self._integrals:
+            return whole
+        value = IntegralWriter(self.sizes, self.meaning, self.scaled(), require)(cast(Integral, whole.expr))
+        single = whole.axes and sizes_of([value], self.sizes)[0] == 1
+        return whole._replace(expr=value, axes=() if single else whole.axes)
+
     def _is_constant(self, root: Expr) -> bool:
         return not any(
             node is TIME
+            or bool(self._integrals)
             or isinstance(node, State)
             or (isinstance(node, Named) and node.name not in self._constant_quantities)
             for node in walk([root])
@@ -353,6 +391,10 @@ class Resolver:
             raise fault("bad-kernel", name, f"'{name.text}(...)' is not a value", hint)
         if not kind and name.text not in _BUILT_IN:
             raise self._unknown(name, [*self.kinds, *SIGNATURES], "the functions are " + ", ".join(SIGNATURES))
+        if self._integrals and kind in ("state", "named quantity") and len(node.args) == 1:
+            from pulsevax.language.integrands import Reading
+
+            return combined(Reading, self._name(name), self._evaluate(node.args[0]))
         terms = lag_terms(node, kind)
         if not terms:
             return self._name(name)

@@ -6,13 +6,14 @@ from dataclasses import replace
 from pulsevax.errors import InputError
 from pulsevax.language.data import ModelFiles
 from pulsevax.language.dependence import check_dependence, check_expansion
+from pulsevax.language.functions import Functions
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.parser import parse_statements
-from pulsevax.language.resolve import Kind, Resolver
+from pulsevax.language.resolve import RESERVED, Kind, Resolver
 from pulsevax.language.source import clean
 from pulsevax.language.syntax import Node, Period, fault
 from pulsevax.model.definition import Definition, Equation, Requirement, stem
-from pulsevax.model.expr import Expr
+from pulsevax.model.expr import Expr, state_names
 
 
 def expression(definition: Definition, text: str, origin: str, extra_names: Iterable[str] = ()) -> Expr:
@@ -56,7 +57,11 @@ def resolved(
     blocks = {block.name: block for block in definition.stratified if block.name not in extra}
     indices = {index.name: index for index in definition.indices}
     resolver = Resolver(kinds | extra, blocks, indices, ModelFiles(dict(definition.files), definition.calendar))
-    value = resolver(node)
+    timed = {q.name: q.value for q in definition.quantities}
+    resolver.meaning = lambda name: None if state_names(definition.expand(timed[name])) else timed[name]
+    own = definition.has_calculus or "integral" in kinds
+    statements = list(parse_statements(split_statements(definition.text, definition.origin))) if own else []
+    value = resolver(Functions(statements, RESERVED).written_out(node))
     needs = tuple(resolver.requirements)
     check_dependence(definition, resolver.restrictions)
     if indices:

@@ -52,7 +52,7 @@ class Node(NamedTuple):
     """An expression. A `keyword` is `name=value` in a call; a `kernel` is the call that `delayed` is given."""
 
     # number, date, string, name, list, call, kernel, keyword, unary, binary, link (a later comparison of a chain),
-    # sum (one with `for`), or file (a call that starts with a string)
+    # sum (one with `for`), or file (a call that starts with a string). `Functions` adds integral and variable
     kind: str
     token: Token
     args: tuple["Node", ...]
@@ -136,6 +136,14 @@ class Assign(NamedTuple):
     value: Node
 
 
+class Function(NamedTuple):
+    """`f(x, y) = e`."""
+
+    name: Token
+    arguments: tuple[Token, ...]
+    value: Node
+
+
 class Transfer(NamedTuple):
     """A flow as typed, `X -> Y: e`. Either end may be missing."""
 
@@ -184,7 +192,7 @@ class PulseBlock(NamedTuple):
 
 Statement = (
     Title | Declaration | RoleLine | Period | IndexLine | TimeLine | Rate | Assign | Transfer | StayLine | PulseBlock
-)
+) | Function
 
 
 def span(first: Token, last: Token) -> Place:

@@ -59,9 +59,8 @@ class PrintedLine(NamedTuple):
 
 def is_summarised(definition: Definition) -> bool:
     """Whether the model is printed as it was written, rather than as one equation for each state."""
-    return bool(
-        definition.indices or definition.stays or definition.files or any(p.delivery for p in definition.pulses)
-    )
+    delivered = any(pulse.delivery for pulse in definition.pulses)
+    return bool(definition.indices or definition.stays or definition.files or definition.has_calculus or delivered)
 
 
 def sections(definition: Definition) -> list[list[PrintedLine]]:
@@ -77,6 +76,10 @@ def sections(definition: Definition) -> list[list[PrintedLine]]:
         )
     found = [
         heading,
+        [
+            PrintedLine("", "", (Phrase("past", _name(name), tuple(Param(a.text) for a in names)), " = ", _value(body)))
+            for name, names, body in outline.functions
+        ],
         [PrintedLine(_name(b.name), "=", (_value(b.value),)) for b in outline.bindings["named quantity"]],
         [PrintedLine(_name(rate.state), "'", (_value(rate.value),)) for rate in outline.rates],
         [
@@ -197,6 +200,8 @@ def _visit(node: Node, args: tuple[Expr, ...]) -> Expr:
             return Phrase("keyword", text, args)
         case "list":
             return Phrase("list", "", args)
+        case "call" if text == "integral" and len(args) == 4:
+            return Phrase("call", text, args)
         case "call" if text in ("min", "max"):
             return reduce(lambda a, b: Apply(op, (a, b)), args)
         case "call" if text in SIGNATURES and text != "delayed":

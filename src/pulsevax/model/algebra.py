@@ -30,13 +30,14 @@ from pulsevax.model.expr import (
 )
 
 NAN = Number(math.nan)
+_RELATIVE_STEP = 1e-5  # of a central difference, whose truncation and rounding are then both near 1e-10
 
 
 def apply(op: Op, *operands: Expr | float) -> Expr:
     """`op` applied to the operands, with numbers folded and zeros and ones dropped."""
     args = tuple(a if isinstance(a, Expr) else Number(a) for a in operands)
     numbers = [a.value for a in args if isinstance(a, Number)]
-    if len(numbers) == len(args):
+    if len(numbers) == len(args) and isinstance(op, str):
         with np.errstate(all="ignore"):
             value = float(NUMPY[op](*numbers))
         return NAN if math.isnan(value) else Number(value)
@@ -275,9 +276,18 @@ def with_entries(node: Dwelling, counters: Mapping[Expr, Expr]) -> Expr:
     )
 
 
+def _difference(node: Apply, k: int) -> Expr:
+    """The derivative by argument k of an operation that has no formula for it, by a central difference."""
+    step = mul(_RELATIVE_STEP, apply("if", node.args[k], node.args[k], 1))
+    up, down = (apply(node.op, *node.args[:k], move(node.args[k], step), *node.args[k + 1 :]) for move in (add, sub))
+    return div(sub(up, down), mul(2, step))
+
+
 def _chain_rule(node: Apply, rates: list[Expr]) -> Expr:
     """The derivative of an operation, given those of its arguments."""
     a, b, da, db = node.args[0], node.args[-1], rates[0], rates[-1]
+    if not isinstance(node.op, str):
+        return total(mul(_difference(node, k), rate) for k, rate in enumerate(rates))
     match node.op:
         case "+" | "-" | "neg":
             return apply(node.op, *rates)
@@ -293,6 +303,8 @@ def _chain_rule(node: Apply, rates: list[Expr]) -> Expr:
             return mul(node, da)
         case "log":
             return div(da, a)
+        case "lgamma":
+            return mul(_difference(node, 0), da)
         case "sqrt":
             return div(da, mul(2, node))
         case "sin":

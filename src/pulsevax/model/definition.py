@@ -268,6 +268,7 @@ class Requirement:
     relation: Literal[">", ">=", "<=", "<"]
     bound: Expr
     place: Place
+    message: str = ""  # what to say if it fails, where the value itself would tell the author nothing
 
 
 @dataclass(frozen=True)
@@ -317,6 +318,7 @@ class Definition:
     texts: tuple[tuple[str, str], ...] = ()  # each text parameter, with its value
     # Given this definition and new values of its text parameters, it compiles the model again. None if there are none.
     with_texts: "Callable[[Definition, Mapping[str, str]], Definition] | None" = None
+    has_calculus: bool = False  # whether the text has functions or integrals, which are written out in all the above
 
     @cached_property
     def elements(self) -> dict[str, tuple[str, ...]]:

@@ -66,7 +66,16 @@ def _series(node: Series, time: Any) -> Any:
     return np.interp(time, node.times, node.values)
 
 
-NUMPY: Operations = {
+class _WithStatistics(dict[Any, Callable[..., Any]]):
+    """A table of operations, in which a `profiles.Statistic` is its own entry."""
+
+    def __missing__(self, op: Any) -> Any:
+        if isinstance(op, str | type):
+            raise KeyError(op)
+        return op
+
+
+_OPERATIONS: Operations = {
     ConstantArray: lambda node: _single(_items(node)[:, None].copy()),
     Stack: _stack,
     Take: lambda node, operand: _single(operand.take(_items(node), axis=0)) if np.ndim(operand) == 2 else operand,
@@ -92,6 +101,7 @@ NUMPY: Operations = {
     "lgamma": np.vectorize(_lgamma, otypes=[float]),
     **{name: function.numpy for name, function in FUNCTIONS.items()},
 }
+NUMPY: Operations = _WithStatistics(_OPERATIONS)
 
 
 class Formulas:

@@ -109,11 +109,25 @@ class Lagged(Expr):
         return (self.operand, self.lag)
 
 
+@dataclass(frozen=True)
+class Profile:
+    """The family of a kernel that was typed as a formula, which is in proportion to its density. See `profiles`.
+
+    The kernel's first argument is the length of its range, which starts at age 0. The others fill the formula's slots.
+    """
+
+    formula: Expr
+    bounded: bool  # whether that length is finite
+
+    def __str__(self) -> str:
+        return "kernel"
+
+
 @dataclass(frozen=True, eq=False)
 class Kernel(Expr):
     """A distribution of delays, whose arguments are the standard ones of its family and depend on parameters alone."""
 
-    family: Family
+    family: Family | Profile
     args: tuple[Expr, ...]
 
     @property
@@ -123,6 +137,8 @@ class Kernel(Expr):
     @property
     def edges(self) -> tuple[Expr, ...]:
         """The ages between which it lies, if it has no tail."""
+        if isinstance(self.family, Profile):
+            return (ZERO, self.args[0]) if self.family.bounded else ()
         return self.args if self.family == "uniform" else ()
 
 

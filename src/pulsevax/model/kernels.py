@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 
-from pulsevax.model.algebra import add, apply, div, mul, sub
-from pulsevax.model.expr import ONE, ZERO, Expr, Kernel, Number, Param
+from pulsevax.model.algebra import add, apply, div, mul, sub, substitute
+from pulsevax.model.expr import ONE, ZERO, Expr, Kernel, Number, Profile
+from pulsevax.model.profiles import AGE as AGE
+from pulsevax.model.profiles import slot, statistic
 
 LONGEST_CHAIN = 32  # a gamma kernel of greater shape is cheaper as an integral
-AGE = Param("the age of a delay")
 _TAIL = 36.0  # the weight left out at either end is below exp(-_TAIL), which is rounding error
 _NARROWEST = 1e-6  # of a lognormal's mean; a narrower one differs from it by the square of this
 _STIRLING_ABOVE = 200  # a gamma's shape; above it, two terms of Stirling's series are more accurate than lgamma
@@ -37,6 +38,8 @@ class Shape:
 def shape(kernel: Kernel) -> Shape:
     """The density and the range of a kernel, as formulas of its arguments."""
     match kernel.family:
+        case Profile() as profile:
+            return _typed(profile, kernel.args)
         case "exponential":
             return _gamma(ONE, *kernel.args)
         case "gamma":
@@ -61,7 +64,16 @@ def weight_below(kernel: Kernel) -> Expr:
     """The weight below AGE, which must be no greater than the shape's `first`. There a density is a power of age."""
     if shape(kernel).head is ZERO:
         return ZERO
+    if isinstance(kernel.family, Profile):
+        return div(mul(shape(kernel).density, AGE), statistic(kernel.family, "power", kernel.args))
     return div(mul(shape(kernel).density, AGE), ONE if kernel.family == "exponential" else kernel.args[0])
+
+
+def heavy_tail(kernel: Kernel) -> Expr:
+    """1 if the kernel's tail falls more slowly than any exponential, and otherwise 0."""
+    if isinstance(kernel.family, Profile):
+        return statistic(kernel.family, "heavy", kernel.args)
+    return apply("<", kernel.args[0], 1) if kernel.family == "weibull" else Number(kernel.family == "lognormal")
 
 
 def span(duration: Expr) -> tuple[Expr, Expr, Expr]:
@@ -95,6 +107,15 @@ def _log(x: Expr) -> Expr:
 def _ratio(spread: Expr) -> Expr:
     """The growth of panels, given the scale on which the density varies with the logarithm of age."""
     return apply("min", 2, _exp(spread))
+
+
+def _typed(profile: Profile, args: tuple[Expr, ...]) -> Shape:
+    fields = ("scale", "first", "last", "head", "ratio", "width", "mean")
+    scale, *figures = (statistic(profile, field, args) for field in fields)
+    scaled = mul(scale, substitute([profile.formula], {slot(k): arg for k, arg in enumerate(args)})[0])
+    stand_in = div(1, args[0]) if profile.bounded else _exp(apply("neg", AGE))
+    # The comparison also removes what overflow leaves in a far tail.
+    return Shape(apply("if", scale, apply("if", apply(">", scaled, 0), scaled, 0), stand_in), *figures)
 
 
 def _gamma(k: Expr, mean: Expr) -> Shape:

@@ -263,6 +263,9 @@ def _check(definition: Definition, values: Mapping[Expr, float]) -> None:
             wanted = f"{_RELATIONS[need.relation]} {bound:.12g}"
             names = [n.name for n in walk([definition.expand(need.value)]) if isinstance(n, Param)]
             hint = f"change {' or '.join(names)} to make it {wanted}" if names else f"make it {wanted}"
+            if need.message:
+                hint = "change its kernel or its limits" + (f", or the value of {' or '.join(names)}" if names else "")
+                raise InputError(need.code, need.message, hint, need.place)
             if need.code == "out-of-bounds":
                 hint = f"give it a value that is {wanted}, or widen the bounds"
             raise InputError(need.code, f"{need.subject} is {value:.12g}, and must be {wanted}", hint, need.place)

@@ -13,7 +13,7 @@ from pulsevax.analysis.periodic.mesh import SIMULATE, Indices, Mesh, Stencil, ba
 from pulsevax.analysis.runs import Values
 from pulsevax.model.evaluate import Formulas, constants
 from pulsevax.model.expr import Expr, Kernel, Param, walk
-from pulsevax.model.kernels import AGE, shape
+from pulsevax.model.kernels import AGE, heavy_tail, shape
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.periods import SAME_PHASE
 
@@ -47,12 +47,12 @@ class KernelDensity:
     def __init__(self, kernel: Kernel, values: Values) -> None:
         profile = shape(kernel)
         self._formula, self._values = Formulas([profile.density]), values
-        self.first, self.last, self.head, self._ratio, self._width, self.mean, leading = constants(
-            [profile.first, profile.last, profile.head, profile.ratio, profile.width, profile.mean, kernel.args[0]],
+        self.first, self.last, self.head, self._ratio, self._width, self.mean, heavy = constants(
+            [profile.first, profile.last, profile.head, profile.ratio, profile.width, profile.mean, heavy_tail(kernel)],
             values,
         )
         self._bounded = bool(kernel.edges)
-        self.heavy = kernel.family == "lognormal" or (kernel.family == "weibull" and leading < 1)
+        self.heavy = bool(heavy)
         self.edges, self.edges_to = lru_cache(KEPT_KERNELS)(self._edges), lru_cache(KEPT_KERNELS)(self._edges_to)
         self.wound = lru_cache(KEPT_KERNELS)(self._wound)
         self._whole_weight = lru_cache(1)(lambda: self.quadrature()[1].sum())

@@ -11,6 +11,7 @@ from pulsevax.analysis.threshold.probing import lasting_changes, probe
 from pulsevax.errors import ComputationError
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import Kernel, walk
+from pulsevax.model.kernels import heavy_tail
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
@@ -43,11 +44,7 @@ def require_smooth(system: System, hosts: System, values: Values, start: Floats)
 
 def has_heavy_tail(system: System, values: Values) -> bool:
     """Whether the infected pass through a kernel or a stay whose tail falls more slowly than any exponential."""
-    return any(
-        kernel.family == "lognormal" or bool(np.any(Formulas(kernel.args[:1])(values.__getitem__)[0] < 1))
-        for kernel in _infected_kernels(system)
-        if kernel.family in ("lognormal", "weibull")
-    )
+    return any(map(np.any, Formulas(list(map(heavy_tail, _infected_kernels(system))))(values.__getitem__)))
 
 
 @lru_cache(maxsize=64)
