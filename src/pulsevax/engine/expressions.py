@@ -31,6 +31,7 @@ from pulsevax.model.expr import (
     Lagged,
     State,
     Time,
+    exposures,
     fold,
     is_constant,
     reads_past,
@@ -270,17 +271,27 @@ class ExpressionWriter:
         lanes, kernel = self._lanes, shape(node.kernel)
         quadrature = Quadrature(self._history, self._system, node, self._formulas)
 
-        def operand(time: Real) -> Real:
+        def value(root: Expr, given: Mapping[Expr, Real], time: Real) -> Real:
             def read(state: int, lag: Expr) -> Real:
                 earlier = time - lanes.constant(lag)
                 return self._history_at(quadrature.cursors[lag], state, earlier, earlier)
 
-            return self._values([node.operand], {TIME: time, INSIDE: time}, read)[0]
+            return self._values([root], {**given, TIME: time, INSIDE: time}, read)[0]
+
+        def at_ages(root: Expr, given: Mapping[Expr, Real], ages: Real) -> Real:
+            if not quadrature.nested:
+                return value(root, given, t - ages)
+            result = Local(ages)
+            with lanes.code.count(0, ages.width) as j:
+                own = {part: values.lane(j) for part, values in given.items()}
+                result.set(result.get().with_lane(j, value(root, own, t - ages.lane(j))))
+            return result.get()
 
         def sample(ages: Real) -> tuple[Element, Element]:
             if self._system.stratified:
                 return self._sample_arrays(node, t, ages)
-            values = self._in_turn(operand, t - ages) if quadrature.nested else operand(t - ages)
+            since = {e: quadrature.exposure(e, at_ages(e.args[0], {}, ages)) for e in exposures(node.operand)}
+            values = at_ages(node.operand, dict(since.items()), ages)
             (density,) = self._values([kernel.density], {AGE: ages}, None)
             return lambda _: values, lambda _: density
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from numpy.polynomial.legendre import leggauss, legvander
+from numpy.linalg import inv
+from numpy.polynomial.legendre import leggauss, legint, legval, legvander
 
 from pulsevax.engine.functions import floor
 from pulsevax.engine.history import Cursor, HistoryBuffer
@@ -11,11 +12,11 @@ from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import GAUSS, Block
 from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
-from pulsevax.model.algebra import shift, substitute, total
+from pulsevax.model.algebra import shift, substitute, total, with_rates_for_exposures
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.clock import INSIDE, read_clock
 from pulsevax.model.definition import At, Every
-from pulsevax.model.expr import TIME, ZERO, Delayed, Expr, Lagged, State, Time, reads_past, state_names, walk
+from pulsevax.model.expr import TIME, ZERO, Delayed, Expr, Lagged, State, Time, exposures, reads_past, state_names, walk
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.intervals import END, START
 from pulsevax.model.kernels import shape
@@ -24,6 +25,8 @@ from pulsevax.model.system import System
 
 _NODES, _WEIGHTS = leggauss(GAUSS)
 _TAILS = legvander(_NODES, 7).T[-2:] * _WEIGHTS * 7  # about the two highest Legendre coefficients, from node values
+# Row k integrates, from the start of a panel to each node, the polynomial that is 1 at node k and 0 at the others.
+_RUNNING = legval(_NODES, legint(inv(legvander(_NODES, GAUSS - 1)), lbnd=-1)) / 2
 ROUGH = 1e-7  # of an average: the most that those may add on one panel. The quadrature's error is near its square
 NARROWEST_PANEL = 1e-9  # of the time; halving stops here, at a jump that no switch accounts for
 # Given the ages of a panel's nodes, what reads each element of the operand at them, and what reads its density.
@@ -95,6 +98,10 @@ class Quadrature:
     def __init__(self, history: HistoryBuffer, system: System, node: Delayed, formulas: TimedFormulas) -> None:
         self._lanes, self._node, self._formulas = history.lanes, node, formulas
         (self._size,) = sizes_of([node], system.sizes)
+        self._operand = with_rates_for_exposures(node.operand)
+        # The value of each `since` at the young end of the present panel, and at its old end.
+        self._exposures: dict[Expr, Cells] = {e: self._lanes.cells(2) for e in exposures(node.operand)}
+        self._width = self._lanes.cell() if self._exposures else None
         read: dict[Expr, list[Expr]] = {}
         for leaf in walk([node.operand], reads_past):
             if isinstance(leaf, State | Lagged):
@@ -108,6 +115,15 @@ class Quadrature:
         self._histories = {lag: [shift(system.before_start(state), lag) for state in read[lag]] for lag in read}
         parts = list(walk([node.operand, *(past for found in self._histories.values() for past in found)]))
         self.nested, self._timed = (any(isinstance(part, kind) for part in parts) for kind in (Delayed, Time))
+
+    def exposure(self, node: Expr, rates: Real) -> Real:
+        """A `since` at the nodes of the present panel, given its rate there."""
+        assert self._width
+        code, ends, width = self._lanes.code, self._exposures[node], self._width.get()
+        rates = rates.spread(GAUSS)
+        ends[1] = ends[0] + width * (code.vector(list(_WEIGHTS / 2)) * rates).sum()
+        rises = (code.vector(list(row)) * rates.lane(code.integer(k)) for k, row in enumerate(_RUNNING))
+        return ends[0] + width * sum(rises, code.real(0))
 
     def _each(self) -> Iterator[Int | int]:
         return self._lanes.each(range(self._size), unrolled=0)
@@ -131,23 +147,29 @@ class Quadrature:
             self._extreme(root, Real.min) for root in (kernel.first, kernel.ratio, kernel.width, kernel.mean)
         )
         last, head = self._extreme(kernel.last, Real.max), heads(first)
-        young, widest = Local(first), Local(code.real(math.inf))
+        young, widest = Local(code.real(0) if self._exposures else first), Local(code.real(math.inf))
+        for ends in self._exposures.values():
+            ends[0] = 0
         weighted, weight, bulk = sums = [Block(self._lanes, GAUSS * self._size) for _ in range(3)]
         for i in self._each():
             for block in sums:
                 block.set(i * GAUSS, 0, GAUSS)
         with code.loop() as panels:
             a = young.get()
-            b = self._panel_end(a, (a * ratio + width).min(last).min(a + widest.get()), t, (mean, last))
+            planned = (a < first).choose(first, a * ratio + width) if self._exposures else a * ratio + width
+            b = self._panel_end(a, planned.min(last).min(a + widest.get()), t, (mean, last))
             panels.leave_if(~(b > a))
             if self._timed:
-                b = self._formulas.clear_of_features([self._node.operand], a, b, t)
+                b = self._formulas.clear_of_features([self._operand], a, b, t)
                 for lag, cursor in self.cursors.items():
                     b = self._formulas.clear_of_features(self._histories[lag], a, b, t, cursor.start.get() < 0)
+            if self._width:
+                self._width.set(b - a)
             values, densities = sample(a + (b - a) * nodes)
 
             def shares(i: Int | int) -> Real:
-                return weights * (densities(i) * (b - a) + a.equals(first).choose(head(i), 0))
+                density = (a < first).choose(0, densities(i)) if self._exposures else densities(i)
+                return weights * (density * (b - a) + a.equals(first).choose(head(i), 0))
 
             if self._timed or self.nested:
                 any_rough = Local(code.constant(Mask, False))
@@ -161,6 +183,8 @@ class Quadrature:
                 own, value = shares(i), values(i)
                 for block, term in ((weighted, own * value), (weight, own), (bulk, own * abs(value))):
                     block.set(i * GAUSS, block.get(i * GAUSS, GAUSS) + term)
+            for ends in self._exposures.values():
+                ends[0] = ends[1]
             young.set(b)
         for i in self._each():
             result[i] = weighted.get(i * GAUSS, GAUSS).sum() / weight.get(i * GAUSS, GAUSS).sum()
@@ -179,7 +203,7 @@ class Quadrature:
                 edge = (t - self._formulas.last_switch(self._histories[lag], key)).min(gradual)
                 b = (cursor.start.get() < 0).choose(edge.min(b), b)
         if self._timed or self.nested:
-            b = (t - self._formulas.last_switch([self._node.operand], key)).min(b)
+            b = (t - self._formulas.last_switch([self._operand], key)).min(b)
         end = Local(b)
         for edges in kernel.edges if sizes_of([kernel], {})[0] > 1 else ():
             for i in self._each():

@@ -24,6 +24,7 @@ from pulsevax.model.expr import (
     Lagged,
     Sojourn,
     State,
+    exposures,
     is_constant,
     reads_past,
     state_names,
@@ -39,7 +40,7 @@ def at_one_moment(node: Delayed) -> tuple[Expr, Expr] | None:
     """
     parts = list(walk([node.operand], reads_past))
     leaves = [part for part in parts if isinstance(part, State) or reads_past(part)]
-    if not leaves or sizes_of([node.kernel], {})[0] > 1:
+    if not leaves or exposures(node.operand) or sizes_of([node.kernel], {})[0] > 1:
         return None
     if all(isinstance(leaf, State) for leaf in leaves):
         return node.operand, ZERO

@@ -51,7 +51,9 @@ def parse(text: str, origin: str = "<text>", files: Supply | None = None) -> Mod
 def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: Supply | None) -> Definition:
     data = ModelFiles(partial(read_data, "") if files is None else files, None)
     texts = Texts(tokens, data)
-    outline = declare(parse_statements(texts.statements()), origin, text)
+    statements = list(parse_statements(texts.statements()))
+    functions = Functions(statements, RESERVED)
+    outline = declare(functions.statements(statements, text), origin, text)
     data.calendar, text_values = outline.calendar, texts.values
     resolver = Resolver(outline.kinds, outline.blocks, outline.indices, data, outline.constant_quantities())
     draft = assemble(outline, resolver)

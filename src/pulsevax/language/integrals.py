@@ -12,7 +12,8 @@ from pulsevax.language.integrands import (
     INFINITY,
     Integral,
     Reading,
-    antiderivative,
+    Variable,
+    closed_form,
     factors_of,
     is_fixed,
     line_of,
@@ -38,6 +39,7 @@ from pulsevax.model.expr import (
     Number,
     Param,
     State,
+    exposures,
     fold,
     reads_past,
     walk,
@@ -55,10 +57,7 @@ def _refusal(message: str, hint: str) -> InputError:
 
 
 def _inseparable() -> InputError:
-    hint = (
-        "write it as a sum of products, whose factors each depend on t, on the age s or on t - s alone. For a class "
-        "whose losses depend on states, write flows and a stay: 'S -> E: ...', 'E ->: d*E' and 'E -> I after tau'"
-    )
+    hint = "write it as a sum of products, whose factors each depend on t, on the age s or on t - s alone"
     return _refusal("this integrand ties the age to the time in a way that cannot be computed", hint)
 
 
@@ -133,21 +132,20 @@ class IntegralWriter:
         return fold([root], visit, lambda node: isinstance(node, Integral | Reading))[0]
 
     def _closed_form(self, node: Integral) -> Expr | None:
-        found = None if INFINITY in (node.hi, apply("neg", node.lo)) else antiderivative(node.body, node.variable)
+        found = None if INFINITY in (node.hi, apply("neg", node.lo)) else closed_form(*node.children)
         if not found:
             return None
         for divisor in found[1]:
             self._require("bad-integral", "a rate or a frequency in this integral is 0", apply("abs", divisor), ">")
-        return replaced(sub(*(replaced(found[0], {node.variable: end}) for end in (node.hi, node.lo))), {})
+        return found[0]
 
     def _integral(self, node: Integral) -> Expr:
         body, variable, lo, hi = node.children
         timed = mentions(lo, TIME) or mentions(hi, TIME)
-        singular = any(
-            isinstance(part, Apply) and part.op in ("^", "/", "exp") and mentions(part.args[-(part.op == "/")], variable)
-            for part in walk([body])
-        )
-        if not singular and (closed := self._closed_form(node)):
+        # Powers and exponentials are left to quadrature, which sees a pole and bears a rate of 0.
+        risky = (part for part in walk([body]) if isinstance(part, Apply) and part.op in ("^", "/", "exp"))
+        mild = not any(mentions(part.args[1] if part.op == "/" else part, variable) for part in risky)
+        if mild and (closed := self._closed_form(node)):
             return self._plain(closed)
         changes = [(S, lo, hi), (sub(TIME, S), sub(TIME, hi), sub(TIME, lo)), (sub(0, S), sub(0, hi), sub(0, lo))]
         readings = [part.time for part in walk([body]) if isinstance(part, Reading) and mentions(part.time, variable)]
@@ -174,7 +172,7 @@ class IntegralWriter:
         if not (is_fixed(youngest) and is_fixed(oldest)) or youngest is INFINITY:
             hint = "write limits such as 0 and h for an age, or t - h and t for a time, where h depends on parameters"
             raise _refusal("the range of this integral must lie a constant time before t", hint)
-        length = oldest if oldest is INFINITY else replaced(add(sub(add(oldest, S), youngest), sub(0, S)), {})
+        length = oldest if oldest is INFINITY else replaced(sub(oldest, youngest), {})
         self._terms = 0
         body = self._without_inner(replaced(body, {S: add(S, youngest)}))
         result = self._product(factors_of(body), length)
@@ -188,15 +186,16 @@ class IntegralWriter:
         return rest if isinstance(rest, Number) and abs(rest.value) == INFINITY.value else end
 
     def _without_inner(self, body: Expr) -> Expr:
-        """The integrand with a closed form for each inner integral whose range grows with the age."""
+        """The integrand without the inner integrals whose range grows with the age, where they can be computed."""
 
         def visit(node: Expr, children: list[Expr]) -> Expr:
-            node = remake(node, children)
+            node = remake(node, children) if children else node
             if isinstance(node, Integral) and mentions(node, S) and mentions(_at_entry(node), S):
-                return self._closed_form(node) or node
+                terms = [Integral(term, *node.children[1:]) for term in summands_of(node.body, node.variable)]
+                return total(self._closed_form(term) or _as_exposure(term) or term for term in terms)
             return node
 
-        return fold([body], visit)[0]
+        return fold([body], visit, lambda node: isinstance(node, Integral | Delayed))[0]
 
     def _kind(self, factor: Expr) -> Literal["now", "age", "past", "mixed"]:
         nodes = list(walk([factor]))
@@ -221,16 +220,23 @@ class IntegralWriter:
             parts[self._kind(factor)].append(factor)
         if parts["mixed"]:
             mixed, *rest = (*parts["mixed"], *parts["now"], *parts["age"], *parts["past"])
-            if isinstance(mixed, Pool | Product):
+            if isinstance(mixed.operand if isinstance(mixed, Take) else mixed, Pool | Product):
                 return self._summed(mixed, rest, length)
             return total(self._product([*rest, *factors_of(term)], length) for term in _multiplied_out(mixed))
         past = self._plain(_at_entry(product(parts["past"])))
+
+        thinned = bool(exposures(past))
+        if thinned and length is INFINITY and not parts["age"]:
+            hint = "write the constant part of the rate in the integral itself, or make the class a state: X' = F - d*X"
+            raise _refusal("it is not known how far back this integral must reach", hint)
 
         def require(value: Expr, message: str) -> None:
             self._require("divergent-integral" if "diverges" in message else "bad-integral", message, value, ">")
 
         now, terms = [self._plain(factor) for factor in parts["now"]], []
         for weights, kernel, start in kernels_of(product(parts["age"]), length, require, past is not ONE):
+            if thinned and start is not ZERO:
+                raise _refusal("a kernel in pieces cannot have such a survival", "write an integral for each piece")
             operand = past if start is ZERO else Lagged(past, start)
             terms.append([*weights, *([] if past is ONE else [Delayed(operand, kernel)])])
         return product([*now, *terms[0]] if len(terms) == 1 else [*now, total(map(product, terms))])
@@ -246,20 +252,39 @@ class IntegralWriter:
             groups.setdefault(self._kind(term), []).append(term)
         return [*(f for f in factors if not _is_exp(f)), *(apply("exp", total(group)) for group in groups.values())]
 
-    def _summed(self, node: Pool | Product, rest: Sequence[Expr], length: Expr) -> Expr:
-        """The integral of a sum over strata times other factors, as the sum of the integrals."""
-        if isinstance(node, Product):
-            count = sizes_of([node.matrix], self._sizes)[0] // node.rows
-            terms = mul(node.matrix, self._taken(node.operand, tuple(range(count)) * node.rows))
-            node = Pool(terms, tuple(k // count for k in range(node.rows * count)), node.rows)
-        if node.size == 1 and max(sizes_of([ONE, *rest], self._sizes)) > 1:
-            raise _refusal("this sum mixes kernels with other strata", "put the integral inside the sum")
-        inner = [*factors_of(node.operand), *(self._taken(factor, node.places) for factor in rest)]
-        return Pool(self._product(inner, length), node.places, node.size)
+    def _summed(self, node: Expr, rest: Sequence[Expr], length: Expr) -> Expr:
+        """The integral of a sum over strata, or of some elements of one, times other factors: a sum of integrals."""
+        whole = node.operand if isinstance(node, Take) else node
+        if isinstance(whole, Product):
+            count = sizes_of([whole.matrix], self._sizes)[0] // whole.rows
+            terms = mul(whole.matrix, self._taken(whole.operand, tuple(range(count)) * whole.rows))
+            whole = Pool(terms, tuple(k // count for k in range(whole.rows * count)), whole.rows)
+        assert isinstance(whole, Pool)
+        size = max(sizes_of([node, length, *rest], self._sizes))
+        rows = node.places if isinstance(node, Take) else range(size) if whole.size > 1 else (0,) * size
+        members: dict[int, list[int]] = {}
+        for k, place in enumerate(whole.places):
+            members.setdefault(place, []).append(k)
+        places, picks = zip(*((i, k) for i, row in enumerate(rows) for k in members.get(row, ())), strict=True)
+        inner = [*factors_of(self._taken(whole.operand, picks)), *(self._taken(factor, places) for factor in rest)]
+        return Pool(self._product(inner, self._taken(length, places)), places, size)
 
 
 def _is_exp(node: Expr) -> bool:
     return isinstance(node, Apply) and node.op == "exp"
+
+
+def _as_exposure(node: Integral) -> Expr | None:
+    """An inner integral of a rate, from the time t - S or a constant before it, as `since` and a part without S."""
+    body, variable, lo, hi = node.children
+    age = Variable("inner age")
+    for change, youngest, oldest in (sub(TIME, age), sub(TIME, hi), sub(TIME, lo)), (age, lo, hi):
+        rate, offset = replaced(body, {variable: change}), replaced(sub(oldest, S), {})
+        apart = not mentions(rate, S) and not mentions(replaced(rate, {TIME: add(TIME, age)}), age)
+        if apart and is_fixed(offset) and is_fixed(youngest := replaced(youngest, {})):
+            recent = ZERO if offset is youngest else Integral(rate, age, youngest, offset)
+            return add(recent, apply("since", replaced(rate, {age: add(S, offset)}), sub(TIME, S)))
+    return None
 
 
 def _at_entry(node: Expr) -> Expr:

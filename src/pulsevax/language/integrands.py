@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from pulsevax.model.algebra import add, apply, div, mul, rebuild, total
+from pulsevax.model.algebra import add, apply, div, mul, rebuild, sub, total
 from pulsevax.model.arrays import ARRAYS
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Named, Number, Param, State, fold, reads_past, walk
@@ -173,22 +173,33 @@ def replaced(root: Expr, changes: Mapping[Expr, Expr]) -> Expr:
     lines: dict[Expr, Line | None] = {}
 
     def visit(node: Expr, children: list[Expr]) -> Expr:
-        line = lines[node] = line_of(changes[node]) if node in changes else _line(node, [lines[c] for c in node.children])
-        if line is None:
+        line = lines[node] = (
+            line_of(changes[node]) if node in changes else _line(node, [lines[c] for c in node.children])
+        )
+        if line is None or not (isinstance(node, Apply) and node.op in ("+", "-")):
             return changes.get(node) or remake(node, children)
-        return total(mul(line[key], key) for key in sorted(line, key=lambda key: (key is ONE, key is not TIME)))
+        result: Expr = ZERO
+        for key in sorted(line, key=lambda key: (key is ONE, key is not TIME)):
+            match line[key]:
+                case Apply("neg", (size,)):
+                    result = sub(result, mul(size, key))
+                case Number(value) if value < 0:
+                    result = sub(result, mul(-value, key))
+                case size:
+                    result = add(result, mul(size, key))
+        return result
 
     return fold([root], visit)[0]
 
 
-def antiderivative(body: Expr, variable: Expr) -> tuple[Expr, list[Expr]] | None:
-    """One of a sum of powers, exponentials and waves of linear formulas, and what it divides by. Otherwise None."""
+def closed_form(body: Expr, variable: Expr, lo: Expr, hi: Expr) -> tuple[Expr, list[Expr]] | None:
+    """The integral of a sum of powers, exponentials and waves of linear formulas, and what it divides by; or None."""
     parts, divisors = [], []
     for term in summands_of(body, variable):
         factors = factors_of(term)
         steady, varying = ([f for f in factors if mentions(f, variable) == wanted] for wanted in (False, True))
         if not varying:
-            parts.append(mul(term, variable))
+            parts.append(mul(term, replaced(sub(hi, lo), {})))
             continue
         match varying:
             case [Apply("exp" | "sin" | "cos" as op, (inner,))]:
@@ -206,5 +217,6 @@ def antiderivative(body: Expr, variable: Expr) -> tuple[Expr, list[Expr]] | None
         if not (line := line_of(inner)) or variable not in line:
             return None
         divisors.append(line[variable])
-        parts.append(mul(div(product(steady), line[variable]), whole))
+        rise = sub(replaced(whole, {variable: hi}), replaced(whole, {variable: lo}))
+        parts.append(mul(div(product(steady), line[variable]), rise))
     return total(parts), divisors

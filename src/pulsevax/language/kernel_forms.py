@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from pulsevax.language.integrands import (
@@ -30,7 +31,7 @@ Require = Callable[[Expr, str], None]
 
 
 class WeightedKernel(NamedTuple):
-    """One part of a formula of age: the product of `weights`, times the density of `kernel` moved to begin at `start`."""
+    """Part of a formula of age: the product of `weights`, times the density of `kernel` begun at `start`."""
 
     weights: tuple[Expr, ...]
     kernel: Kernel
@@ -38,14 +39,14 @@ class WeightedKernel(NamedTuple):
 
 
 def kernels_of(formula: Expr, length: Expr, require: Require, averaged: bool) -> list[WeightedKernel]:
-    """Parts that add up to a formula of S between 0 and `length`. Unless `averaged`, only their weights will be used."""
+    """Parts that add up to a formula of S from 0 to `length`. Unless `averaged`, only their weights are used."""
     edges = [ZERO, length]
     for root in _switches(formula):
         if not cancels(root) and (length is INFINITY or not cancels(sub(root, length))):
-            inner = [apply("max", a, _least(root, b)) for a, b in zip(edges, edges[1:], strict=False)]
+            inner = [apply("max", a, _least(root, b)) for a, b in pairwise(edges)]
             edges = list(dict.fromkeys([ZERO, *inner, length]))
     parts = []
-    for start, end in zip(edges, edges[1:], strict=False):
+    for start, end in pairwise(edges):
         span = INFINITY if end is INFINITY else sub(end, start)
         middle = add(mul(2, start), 1) if end is INFINITY else div(add(start, end), 2)
         piece = replaced(_on_one_side(formula, middle), {S: add(S, start)})

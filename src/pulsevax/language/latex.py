@@ -35,7 +35,6 @@ from pulsevax.model.expr import (
     Named,
     Number,
     Param,
-    Profile,
     State,
 )
 from pulsevax.model.model import Model, compact_of
@@ -174,7 +173,7 @@ def _render(root: Expr, argument: str = "") -> _Latex:
             case Apply(op) if op in LEVELS or op == "^":
                 return _operator(op, *args)
             case Apply(op):
-                return _function(op if isinstance(op, str) else str(op).replace("_", r"\_"), args)
+                return _function(op, args)
             case Lagged(operand):
                 past = _infix(visit(TIME, []), "-", args[1].after_sign(), SUM).within("(", ")")
                 head = name_latex(operand.name) if isinstance(operand, State | Named) else args[0].within("[", "]").rope
@@ -183,8 +182,6 @@ def _render(root: Expr, argument: str = "") -> _Latex:
                 head = name_latex(operand.name) if isinstance(operand, State | Named) else args[0].within("[", "]").rope
                 # Bracketed whenever it is a factor, since what follows an integral sign reads as part of it.
                 return _Latex((r"\int_0^\infty ", args[1].rope, r"\,", head, r"(t - u)\,du"), SUM, True)
-            case Kernel(Profile()):
-                return _Latex("f(u)")
             case Kernel(str(family)):
                 names = (rf"\mathrm{{{name}}}{{=}}" for name in DISTRIBUTIONS[family].arguments)
                 inner = _Latex(("u; ", listed(zip(names, (a.rope for a in args), strict=True))), OR, _tall(args))

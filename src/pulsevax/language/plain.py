@@ -34,7 +34,6 @@ from pulsevax.model.expr import (
     Named,
     Number,
     Param,
-    Profile,
     Sojourn,
     State,
 )
@@ -128,7 +127,7 @@ def _render(root: Expr) -> _Text:
             case Apply() if link := chain_link(node, chains):
                 return _Text((args[0].rope, f" {link.op} ", args[1].parts[1].at(SUM)), COMPARE)
             case Apply(op):
-                return _apply(str(op), args)
+                return _apply(op, args)
             case Lagged(State() | Named()):
                 return _Text((args[0].rope, "(t - ", args[1].at(PRODUCT), ")"))
             case Lagged():
@@ -141,8 +140,6 @@ def _render(root: Expr) -> _Text:
                 return _apply("uniform", args)
             case Sojourn() | Dwelling():
                 return _Text("stay")
-            case Kernel(Profile()):
-                return _apply("kernel", args)
             case Kernel(str(family)):
                 named = ((name, "=", arg.rope) for name, arg in zip(DISTRIBUTIONS[family].arguments, args, strict=True))
                 return _Text((family, "(", listed(named), ")"))

@@ -12,6 +12,7 @@ from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import RESERVED, Kind, Resolver
 from pulsevax.language.source import clean
 from pulsevax.language.syntax import Node, Period, fault
+from pulsevax.language.written import statements_of
 from pulsevax.model.definition import Definition, Equation, Requirement, stem
 from pulsevax.model.expr import Expr, state_names
 
@@ -59,8 +60,7 @@ def resolved(
     resolver = Resolver(kinds | extra, blocks, indices, ModelFiles(dict(definition.files), definition.calendar))
     timed = {q.name: q.value for q in definition.quantities}
     resolver.meaning = lambda name: None if state_names(definition.expand(timed[name])) else timed[name]
-    own = definition.has_calculus or "integral" in kinds
-    statements = list(parse_statements(split_statements(definition.text, definition.origin))) if own else []
+    statements = statements_of(definition) if definition.has_calculus or "integral" in kinds else []
     value = resolver(Functions(statements, RESERVED).written_out(node))
     needs = tuple(resolver.requirements)
     check_dependence(definition, resolver.restrictions)

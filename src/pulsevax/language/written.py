@@ -17,9 +17,11 @@ from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import SIGNATURES
 from pulsevax.language.syntax import Assign, Node, PulseBlock, Token, Transfer, postorder
 from pulsevax.language.texts import Texts
+from pulsevax.model.algebra import substitute
 from pulsevax.model.arrays import ConstantArray, Pool, Product, Series, Stack, Take
 from pulsevax.model.definition import Definition
-from pulsevax.model.expr import TIME, Apply, Expr, Number, Op, Param, T, fold
+from pulsevax.model.expr import TIME, Apply, Expr, Kernel, Number, Op, Param, Profile, T, fold
+from pulsevax.model.profiles import AGE, Statistic, slot
 
 _SHOWN = 4  # items of a long array
 
@@ -106,9 +108,23 @@ def _phrase_for(node: Expr) -> Phrase | None:
             return Phrase("call", "take", (operand, _list([Number(place) for place in places[: _SHOWN + 1]])))
         case Pool(operand, _, size):
             return Phrase("call", "sum" if size == 1 else "pool", (operand,))
+        case Apply(Statistic(None), (value,)):
+            return Phrase("call", "", (value,))
+        case Apply(Statistic(Profile() as profile, field), args):
+            return _typed_kernel("integral" if field == "weight" else field, profile, args)
+        case Kernel(Profile() as profile, args):
+            return _typed_kernel("kernel", profile, args)
         case Product() | Series():
             return Phrase("call", type(node).__name__.lower(), node.children)
     return None
+
+
+def _typed_kernel(name: str, profile: Profile, args: tuple[Expr, ...]) -> Phrase:
+    age, length = Param("s"), args[0]
+    if isinstance(length, Apply) and length.op == "if":  # the guard against an empty range
+        length = length.args[1]
+    (formula,) = substitute([profile.formula], {AGE: age} | {slot(k): arg for k, arg in enumerate(args)})
+    return Phrase("call", name, (formula, age, Number(0), length if profile.bounded else Param("inf")))
 
 
 def printed(root: Expr, visit: Callable[[Expr, list[T]], T]) -> T:

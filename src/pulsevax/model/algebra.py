@@ -23,6 +23,7 @@ from pulsevax.model.expr import (
     Sojourn,
     State,
     Time,
+    exposures,
     fold,
     is_constant,
     reads_past,
@@ -48,7 +49,7 @@ def apply(op: Op, *operands: Expr | float) -> Expr:
         return b if args[1] is b else Apply(op, args)
     if NAN in args:
         return NAN
-    if (op == "*" and ZERO in args) or (op == "/" and a is ZERO) or (op == "-" and a is b):
+    if (op == "*" and ZERO in args) or (op in ("/", "since") and a is ZERO) or (op == "-" and a is b):
         return ZERO
     if (op in ("+", "-") and b is ZERO) or (op in ("*", "/", "^") and b is ONE):
         return a
@@ -140,9 +141,17 @@ def without_delays(roots: Sequence[Expr]) -> list[Expr]:
     def visit(node: Expr, children: list[Expr]) -> Expr:
         if isinstance(node, Dwelling):
             return node.sojourn.entries[node.stratum]
+        if isinstance(node, Apply) and node.op == "since":
+            return ZERO
         return children[0] if reads_past(node) else rebuild(node, children)
 
     return fold(roots, visit)
+
+
+def with_rates_for_exposures(operand: Expr) -> Expr:
+    """An average's operand with the rate of each `since` in its place, which has the same switches and features."""
+    found = exposures(operand)
+    return substitute([operand], {node: node.args[0] for node in found})[0] if found else operand
 
 
 def shift(root: Expr, lag: Expr) -> Expr:
@@ -303,6 +312,8 @@ def _chain_rule(node: Apply, rates: list[Expr]) -> Expr:
             return mul(node, da)
         case "log":
             return div(da, a)
+        case "since":
+            return apply("since", da, b)
         case "lgamma":
             return mul(_difference(node, 0), da)
         case "sqrt":

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pulsevax.errors import InputError
 from pulsevax.model.arrays import ARRAYS, ConstantArray, Pool, Product, Series, Stack, Take
 from pulsevax.model.expr import Apply, Expr, Number, Op, reads_past, walk
 from pulsevax.model.functions import FUNCTIONS
@@ -19,6 +20,12 @@ _ITEMS: WeakKeyDictionary[Expr, Any] = WeakKeyDictionary()
 
 def _lgamma(x: float) -> float:
     return math.lgamma(x) if 0 < x < 1e300 else math.nan
+
+
+def _only_in_runs(*_: Any) -> Any:
+    message = "this analysis cannot follow a survival inside an integral, whose rate has no closed-form integral"
+    hint = "write the class with flows and a stay, as in 'S -> E: ...', 'E ->: d*E' and 'E -> I after tau'"
+    raise InputError("bad-integral", message, hint)
 
 
 def _rows(array: Any, count: int) -> Any:
@@ -97,6 +104,7 @@ _OPERATIONS: Operations = {
     "and": lambda a, b: np.logical_and(a, b) * 1.0,
     "or": lambda a, b: np.logical_or(a, b) * 1.0,
     "not": lambda a: np.logical_not(a) * 1.0,
+    "since": _only_in_runs,
     "asin": np.arcsin,
     "lgamma": np.vectorize(_lgamma, otypes=[float]),
     **{name: function.numpy for name, function in FUNCTIONS.items()},

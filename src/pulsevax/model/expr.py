@@ -13,9 +13,11 @@ from typing import Any, ClassVar, Literal, TypeVar
 T = TypeVar("T")
 
 # Comparisons and logic give 1 or 0; any value other than 0 is true. `asin` and `lgamma` are for internal use.
+# So is `since(rate, t)`, which stands only in the operand of a `Delayed`. It is the integral of the rate from the
+# moment that is being read to the time of the average. Only a run can compute it.
 Op = Literal[
     "+", "-", "*", "/", "^", "neg", "<", "<=", ">", ">=", "==", "!=", "and", "or", "not",
-    "exp", "log", "sqrt", "abs", "min", "max", "sin", "cos", "tanh", "floor", "mod", "if", "asin", "lgamma",
+    "exp", "log", "sqrt", "abs", "min", "max", "sin", "cos", "tanh", "floor", "mod", "if", "asin", "lgamma", "since",
 ]  # fmt: skip
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
@@ -240,6 +242,16 @@ def fold(
     for node in walk(roots, opaque):
         done[node] = visit(node, [] if opaque and opaque(node) else [done[child] for child in node.children])
     return [done[root] for root in roots]
+
+
+def exposures(operand: Expr) -> list[Apply]:
+    """The `since` nodes that belong to the average of this operand, and not to one inside it."""
+    return [node for node in walk([operand], reads_past) if isinstance(node, Apply) and node.op == "since"]
+
+
+def has_exposures(roots: Iterable[Expr]) -> bool:
+    """Whether any average in these expressions is thinned by a `since`."""
+    return any(isinstance(node, Apply) and node.op == "since" for node in walk(roots))
 
 
 def state_names(*roots: Expr) -> set[str]:

@@ -19,7 +19,9 @@ from pulsevax.model.expr import (
     Lagged,
     Number,
     State,
+    exposures,
     fold,
+    has_exposures,
     is_constant,
 )
 from pulsevax.model.flatten import element_at, rolled, scalars
@@ -54,7 +56,8 @@ def choose_layout(definition: Definition) -> Definition:
         if error.code != "bad-stay":
             raise
         return compact.flat  # a stay that leads from stratum to stratum of one array is a circle only as a whole
-    return compact if len(system.labels) > FEWEST_IN_LOOPS else compact.flat
+    thinned = compact.has_calculus and has_exposures([*system.expressions, *(q.value for q in compact.quantities)])
+    return compact if len(system.labels) > FEWEST_IN_LOOPS and not thinned else compact.flat
 
 
 @lru_cache(maxsize=64)
@@ -140,7 +143,7 @@ def with_chains(system: System) -> System:
 
     def visit(node: Expr, children: list[Expr]) -> Expr:
         new = rebuild(node, children)
-        if not isinstance(new, Delayed):
+        if not isinstance(new, Delayed) or exposures(new.operand):
             return new
         kernels, (size,) = scalars([new.kernel], {})[0], sizes_of([new], sizes)
         if not all(map(stage_count, kernels)):

@@ -15,7 +15,18 @@ from functools import lru_cache
 from itertools import islice
 from typing import Literal, NamedTuple
 
-from pulsevax.model.algebra import add, apply, div, mul, rebuild, shift, sub, substitute, total
+from pulsevax.model.algebra import (
+    add,
+    apply,
+    div,
+    mul,
+    rebuild,
+    shift,
+    sub,
+    substitute,
+    total,
+    with_rates_for_exposures,
+)
 from pulsevax.model.arrays import ARRAYS, ConstantArray, Pool, Series, sizes_of
 from pulsevax.model.clock import Clock, read_clock
 from pulsevax.model.expr import (
@@ -116,7 +127,7 @@ def features_of(system: System, from_start: bool = False, observed: tuple[Expr, 
     lags = dict.fromkeys(age for node in delayed for age in _ages(node)) if own else {}
     found += islice((_moved(surge, lag) for lag in lags for surge in own), MOST_ECHOES)
     for node in delayed:
-        inner = _find([node.operand]) if isinstance(node, Delayed) else []
+        inner = _find([with_rates_for_exposures(node.operand)]) if isinstance(node, Delayed) else []
         for name in sorted(state_names(node)):
             inner += _before_the_start(system.variables[system.position[name]].history)
         found += [_moved(feature, age) for feature in inner for age in _ages(node)]
