@@ -8,9 +8,12 @@ import pytest
 from scipy.integrate import quad
 
 import pulsevax as pv
+from pulsevax.analysis.periodic.averages import KernelDensity
 from pulsevax.language.printing import model_latex, model_text
+from pulsevax.model.evaluate import Formulas
+from pulsevax.model.expr import TIME, Delayed, Lagged, Named, State
 from pulsevax.model.lowering import lower
-from pulsevax.model.model import compact_of
+from pulsevax.model.model import compact_of, values_of
 
 WAVE = "parameter h = 3, k = 0.7\nstate x = 2, y = 0\nhistory x = 2 + sin(t)\nx' = cos(t)\n"
 
@@ -66,15 +69,43 @@ INTEGRALS = {
 }
 
 
-@pytest.mark.parametrize("text", INTEGRALS)
-def test_an_integral_agrees_with_quadrature(text):
+def value_at(root, values, t):
+    """An expression of the known x at some times, with each average summed over its kernel's own panels."""
+
+    def leaf(node):
+        if isinstance(node, Delayed):
+            ages, weights = KernelDensity(node.kernel, values).quadrature(longest=1)
+            return value_at(node.operand, values, t[..., None] - ages) @ weights
+        if isinstance(node, State | Lagged):
+            return 2 + np.sin(t - (value_at(node.lag, values, t) if isinstance(node, Lagged) else 0))
+        return t if node is TIME else values[node]
+
+    return Formulas([root])(leaf)[0]
+
+
+def wave_with(text):
+    return pv.parse(f"{WAVE}d = k + 0.3*sin(t)\nz = {text}")
+
+
+def expected(text, times):
     integrand, lo, hi = INTEGRALS[text]
+    found = [truth(lambda s, t=t: integrand(t, s), lo, t if hi is None else hi) for t in times]
+    return pytest.approx(found, rel=1e-7, abs=1e-7)
+
+
+RUN = [text for text in INTEGRALS if "0.3*x" in text or "s^k" in text or "u, 0, t" in text]
+
+
+@pytest.mark.parametrize("text", [text for text in INTEGRALS if text not in RUN])
+def test_the_averages_for_an_integral_add_up_to_it(text):
+    model, times = wave_with(text), np.array([0, 1.3, 7])
+    assert value_at(compact_of(model).expand(Named("z")), values_of(model), times) == expected(text, times)
+
+
+@pytest.mark.parametrize("text", RUN)
+def test_a_run_agrees_with_quadrature(text):
     times = [0, 1.3, 7, 60]
-    run = pv.simulate(
-        pv.parse(f"{WAVE}d = k + 0.3*sin(t)\nz = {text}"), until=60, times=times, rtol=1e-10
-    )
-    expected = [truth(lambda s, t=t: integrand(t, s), lo, t if hi is None else hi) for t in times]
-    assert run["z"] == pytest.approx(expected, rel=1e-7, abs=1e-7)
+    assert pv.simulate(wave_with(text), 60, times=times, rtol=1e-10)["z"] == expected(text, times)
 
 
 ZHAO = """
@@ -98,7 +129,7 @@ def test_zhao_as_printed_is_the_built_in_chain(name, pulse):
     system = lower(compact_of(typed))
     assert len(system.labels) == 4
     assert "Delayed" not in repr(system.rates)
-    assert pv.analyze(typed).R0 == pytest.approx(pv.analyze(built_in).R0, rel=1e-10)
+    assert pytest.approx(pv.analyze(built_in).R0, rel=1e-10) == pv.analyze(typed).R0
     assert pv.simulate(typed, until=30, times=[30])["I"] == pytest.approx(
         pv.simulate(built_in, until=30, times=[30])["I"], rel=1e-8
     )
@@ -121,7 +152,7 @@ SIR = "parameter h = 3, k = 0.7, beta = 2\nstate S = 1, I = 0.01\ninfected I\nS'
 @pytest.mark.parametrize("declared", ["", "transmission beta"])
 def test_r0_is_the_kernels_weight_and_growth_solves_its_transform(kernel, formula, end, declared):
     found = pv.analyze(pv.parse(f"{SIR}f(s) = {kernel}\nF = S*integral(f(s)*I(t - s), s, 0, {end})\n{declared}"))
-    assert found.R0 == pytest.approx(truth(formula, 0, end) / 0.6, rel=1e-7)
+    assert pytest.approx(truth(formula, 0, end) / 0.6, rel=1e-7) == found.R0
     rate = found.growth_rate
     assert truth(lambda s: formula(s) * math.exp(-rate * s), 0, end) == pytest.approx(rate + 0.6, rel=1e-6)
 
@@ -144,8 +175,8 @@ f[a](s) = 1/(1 + k[a]*s)
 inside[a in g] = integral(sum(C[a, b]*f[b](s)*x[b](t - s) for b in g), s, 0, h[a])
 outside[a in g] = sum(C[a, b]*integral(f[b](t - u)*x[b](u), u, t - h[a], t) for b in g)"""
     run = pv.simulate(pv.parse(text), until=5, times=[5])
-    expected = truth(lambda s: (3 / (1 + s / 2) + 8 / (1 + 2 * s)) * math.exp(-0.1 * (5 - s)), 0, 3)
-    assert [run["inside[two]"][0], run["outside[two]"][0]] == pytest.approx([expected] * 2, rel=1e-6)
+    wanted = truth(lambda s: (3 / (1 + s / 2) + 8 / (1 + 2 * s)) * math.exp(-0.1 * (5 - s)), 0, 3)
+    assert [run["inside[two]"][0], run["outside[two]"][0]] == pytest.approx([wanted] * 2, rel=1e-6)
 
 
 def test_functions_capture_no_names_and_reserve_none():

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pulsevax.analysis.runs import begin, require_success
-from pulsevax.engine.interface import SAME_TIME
+from pulsevax.engine.interface import SAME_TIME, Observable
+from pulsevax.engine.run import Run
 from pulsevax.errors import InputError, suggest
 from pulsevax.model.algebra import total
 from pulsevax.model.arrays import Take, picked, pooled, sizes_of
@@ -102,7 +103,7 @@ def _values_with_past(rows: Rows, definition: Definition, root: Expr, rtol: floa
 
     A run keeps only its rows, so earlier values come from running again, once for each lag.
     """
-    from pulsevax.analysis.measures import Measure, measured, measured_system
+    from pulsevax.analysis.measures import Measure, measured_system
 
     t, values = rows.t, run_values(definition, values_of(rows.model))
     nudge = _JUST_AFTER * t * (np.append(False, np.diff(t) == 0) & rows.both_sides)
@@ -147,7 +148,10 @@ def _values_with_past(rows: Rows, definition: Definition, root: Expr, rtol: floa
 
     if not any(isinstance(node, Delayed) for node in walk([observable.value])):
         return Formulas([observable.value])(leaf)[0]
-    # The engine takes an average that is not a chain only at the end of a run.
+    # Only the engine has the history that an average reads.
     ends, places = np.unique((t + nudge).clip(1e-100), return_inverse=True)
-    measure = Measure("a delayed average", "final", root)
-    return np.array([measured(rows.model, measure, end, rtol) for end in ends])[places]
+    job = Run(
+        system, values, float(ends[-1]), rtol, ends, columns=1, observables=(Observable("rows", observable.value),)
+    )
+    require_success(job.finish())
+    return job.rows[places, 1]

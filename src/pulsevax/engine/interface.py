@@ -47,7 +47,10 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Observable:
-    """A number that the loop works out during a run: an expression's value at the end, or its greatest value."""
+    """A number that the loop works out during a run: an expression's value at the end, or its greatest value.
 
-    kind: Literal["final", "peak"]
+    One of the kind `rows` takes the place of the only state in each row of a single run, whose times must be above 0.
+    """
+
+    kind: Literal["final", "peak", "rows"]
     value: Expr

@@ -26,13 +26,19 @@ class Observables:
         self._lanes, self._writer, self._system = lanes, writer, system
         self.readings = lanes.cells(len(observables))
         self._of = {
-            kind: [(k, o.value) for k, o in enumerate(observables) if o.kind == kind] for kind in ("final", "peak")
+            kind: [(k, o.value) for k, o in enumerate(observables) if o.kind == kind]
+            for kind in ("final", "peak", "rows")
         }
-        self._inner, self._samples = lanes.cells(lanes.states if self._of["peak"] else 0), lanes.cells(3)
+        self._inner, self._samples = (
+            lanes.cells(lanes.states if self._of["peak"] or self._of["rows"] else 0),
+            lanes.cells(3),
+        )
 
     def reset(self) -> None:
         for k, _ in self._of["peak"]:
             self.readings[k] = -math.inf
+        for k, _ in self._of["rows"]:
+            self.readings[k] = 0  # the rows written so far
 
     def finish(self, over: Mask) -> None:
         """Take the final values in the lanes whose runs are over. A pulse at the very end has not fired."""
@@ -54,6 +60,20 @@ class Observables:
         """Raise each peak to the greatest value within the step just taken."""
         for k, expression in self._of["peak"]:
             self._update_peak(self.readings.cell(k), expression, accepted, h, dense)
+        for k, expression in self._of["rows"]:
+            self._write_rows(self.readings.cell(k), expression, accepted, h, dense)
+
+    def _write_rows(self, row: Cell, expression: Expr, accepted: Mask, h: Real, dense: DenseOutput) -> None:
+        """Put the expression's value in the rows whose times fall in the step, which have just been written."""
+        lanes, code = self._lanes, self._lanes.code
+        with code.when(accepted), code.loop() as loop:
+            t, time = lanes.t.get(), code.load("times", row.get().whole())
+            loop.leave_if(time > (t + h) * (1 + SAME_TIME))
+            for i in lanes.each(self._system.places(state_names(expression)), wide=True):
+                self._inner[i] = polynomial((time - t) / h, dense(i))
+            (value,) = self._writer.at([expression], time, time, self._inner, time * (1 - 2 * SAME_TIME))
+            code.store("rows", row.get().whole() * 2 + 1, value)
+            row.set(row.get() + 1)
 
     def _update_peak(self, peak: Cell, expression: Expr, accepted: Mask, h: Real, dense: DenseOutput) -> None:
         """Sample the step at three points; while their parabola has its top inside, sample closer round that top."""

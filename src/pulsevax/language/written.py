@@ -15,7 +15,7 @@ from pulsevax.language.declare import declare
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import SIGNATURES
-from pulsevax.language.syntax import Assign, Node, PulseBlock, Token, Transfer, postorder
+from pulsevax.language.syntax import Assign, Node, PulseBlock, Statement, Token, Transfer, postorder
 from pulsevax.language.texts import Texts
 from pulsevax.model.algebra import substitute
 from pulsevax.model.arrays import ConstantArray, Pool, Product, Series, Stack, Take
@@ -65,11 +65,16 @@ def is_summarised(definition: Definition) -> bool:
     return bool(definition.indices or definition.stays or definition.files or definition.has_calculus or delivered)
 
 
+def statements_of(definition: Definition) -> list[Statement]:
+    """The model's statements as they were typed."""
+    tokens = split_statements(definition.text, definition.origin)
+    texts = Texts(tokens, ModelFiles(dict(definition.files), definition.calendar))
+    return list(parse_statements(texts.statements()))
+
+
 def sections(definition: Definition) -> list[list[PrintedLine]]:
-    """The lines to print, in groups: indices, named quantities, equations, flows, histories and each pulse."""
-    origin, text = definition.origin, definition.text
-    texts = Texts(split_statements(text, origin), ModelFiles(dict(definition.files), definition.calendar))
-    outline = declare(parse_statements(texts.statements()), origin, text)
+    """The lines to print, in groups: indices, functions, named quantities, equations, flows, histories and each pulse."""
+    outline = declare(statements_of(definition), definition.origin, definition.text)
     calendar = outline.calendar
     heading = [PrintedLine("", f"index {index.name} =", (_labels(index.labels),)) for index in definition.indices]
     if calendar:

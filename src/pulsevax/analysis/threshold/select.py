@@ -40,7 +40,7 @@ from pulsevax.analysis.threshold.trend import Trend, find_trend, is_conserved
 from pulsevax.engine.run import batch_width
 from pulsevax.errors import ComputationError
 from pulsevax.model.definition import Role
-from pulsevax.model.expr import reads_past, walk
+from pulsevax.model.expr import has_exposures, reads_past, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of
 from pulsevax.model.system import start_of
@@ -162,6 +162,8 @@ def _runs_cost_less(problem: ThresholdProblem) -> bool:
     Runs compile slowly if the states are written out, and must all begin at t = 0 if the hosts cannot be restarted.
     """
     system = problem.linear.system
+    if has_exposures(system.expressions):  # which no mesh can compute
+        return True
     collocation = COLLOCATING_A_PAIR * len(system.labels) ** 2 * (PERIODIC_FACTOR if problem.schedule.periods else 1)
     if system.conditions or not (system.stratified or can_restart(problem.linear.hosts)):
         return False
