@@ -121,9 +121,9 @@ def _role(outline: Outline, role: str, kind: Kind, resolve: Resolver) -> tuple[s
         if name.text in outline.constants:
             hint = "multiply it by a parameter of its own, and name that here"
             raise fault("wrong-kind", name, f"'{name.text}' comes from a file, and cannot be varied", hint)
-        if kind == "state" and name.text in outline.kinds and name.text in outline.users_of(["an integral"]):
-            if outline.kinds[name.text] == "named quantity":
-                continue  # a class that is an integral of the infected states vanishes with them
+        named = role == "infected" and outline.kinds.get(name.text) == "named quantity"
+        if named and name.text in outline.users_of(["an integral"]):
+            continue  # a class that is an integral of the infected states vanishes with them
         resolve.declared_as(kind, name, f"'{role}'")
         names += [resolve.defined_name(name.text)] if kind == "state" and not name.strata else _elements(name, resolve)
     found = dict.fromkeys(names)

@@ -73,7 +73,7 @@ def statements_of(definition: Definition) -> list[Statement]:
 
 
 def sections(definition: Definition) -> list[list[PrintedLine]]:
-    """The lines to print, in groups: indices, functions, named quantities, equations, flows, histories and each pulse."""
+    """The lines to print, in groups: indices, functions, quantities, equations, flows, histories and each pulse."""
     outline = declare(statements_of(definition), definition.origin, definition.text)
     calendar = outline.calendar
     heading = [PrintedLine("", f"index {index.name} =", (_labels(index.labels),)) for index in definition.indices]

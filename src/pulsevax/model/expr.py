@@ -122,7 +122,7 @@ class Profile:
     bounded: bool  # whether that length is finite
 
     def __str__(self) -> str:
-        return "kernel"
+        return "hand-written"
 
 
 @dataclass(frozen=True, eq=False)
