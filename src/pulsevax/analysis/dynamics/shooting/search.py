@@ -197,7 +197,8 @@ def choose_healing(period_map: PeriodMap) -> bool:
         value = period_map.lo + share * period_map.span
         for _, tail in tails(period_map, np.array([value]), None, FIRST_RUN, lambda _: True):
             tried, endemic = False, not dying_out(period_map, tail)[infected_marks(period_map)].all()
-            if estimated := bool(endemic and period_map.name) and period_map.is_faithful(value, tail[-1], SCAN_RTOL):
+            estimated = endemic and period_map.is_faithful(value, tail[-1], SCAN_RTOL)
+            if estimated and period_map.name:
                 by_infection = np.argsort(tail[:, infected_marks(period_map)].sum(axis=1))
                 period_map.choose_pace(value, tail[by_infection[[0, -1]]], ROUGH.rtol)
             for healing in choices * endemic:
