@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from pulsevax.analysis.sensitivity import Sensitivity
     from pulsevax.analysis.symbolic.result import ClosedForm
     from pulsevax.api.calendars import campaigns, outlook
+    from pulsevax.api.comparing import compare
     from pulsevax.api.describing import check, models, reproduce, show
     from pulsevax.api.dynamics import bifurcate, orbit
     from pulsevax.api.exchange import convert
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from pulsevax.present.report.result import Report
     from pulsevax.result import Result
     from pulsevax.sbml.result import Conversion
+    from pulsevax.studies.compare.result import Comparison
     from pulsevax.studies.fit.result import Fit
     from pulsevax.studies.plan.result import Plan
     from pulsevax.studies.stochastic.results import Ensemble, Extinction
@@ -47,6 +49,7 @@ __all__ = [
     "Catalog",
     "Check",
     "ClosedForm",
+    "Comparison",
     "ComputationError",
     "Conversion",
     "Critical",
@@ -73,6 +76,7 @@ __all__ = [
     "bifurcate",
     "campaigns",
     "check",
+    "compare",
     "convert",
     "critical",
     "explore",
@@ -101,6 +105,7 @@ _HOMES = {
     "analysis.sensitivity": ("Sensitivity",),
     "analysis.symbolic.result": ("ClosedForm",),
     "api.calendars": ("campaigns", "outlook"),
+    "api.comparing": ("compare",),
     "api.describing": ("check", "models", "reproduce", "show"),
     "api.dynamics": ("bifurcate", "orbit"),
     "api.exchange": ("convert",),
@@ -122,6 +127,7 @@ _HOMES = {
     "result": ("Result",),
     "sbml.result": ("Conversion",),
     "studies.stochastic.results": ("Ensemble", "Extinction"),
+    "studies.compare.result": ("Comparison",),
     "studies.fit.result": ("Fit",),
     "studies.plan.result": ("Plan",),
     "studies.uncertainty": ("Uncertainty",),

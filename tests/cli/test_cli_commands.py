@@ -17,6 +17,7 @@ EXAMPLES = {
     "sweep": "sweep sis.epi --vary beta=1,2",
     "uncertainty": "uncertainty sis.epi --draw beta=uniform(0,2) --samples 8",
     "plan": "plan sis.epi --vary gamma=0.5:5 --minimize gamma",
+    "compare": "compare wei2008 --until 20",
     "outlook": "outlook wei2008 --until 20",
     "campaigns": "campaigns rounds.csv",
     "fit": "fit decay.epi decay.csv --observe x=x --estimate k",

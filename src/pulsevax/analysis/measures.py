@@ -20,6 +20,7 @@ from pulsevax.model.definition import Definition, Requirement
 from pulsevax.model.expr import TIME, Expr, State, walk
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, settings_of, values_of
+from pulsevax.model.outcomes import accrual
 from pulsevax.model.system import System, run_values
 from pulsevax.numerics.arrays import Floats
 
@@ -52,6 +53,8 @@ def parse_measure(model: Model, text: str) -> Measure:
     name = root.token.text
     if root.kind == "name" and name in THRESHOLDS:
         return Measure(text.strip(), cast(MeasureKind, name))
+    if root.kind == "name" and name in _outcome_names(compact_of(model)):
+        root, name = root._replace(kind="call", args=(root,)), "total"
     if root.kind != "call" or name not in OUTCOMES:
         raise _not_a_measure(compact_of(model), root, text.strip())
     if len(root.args) != 1 or root.args[0].kind == "keyword":
@@ -60,14 +63,30 @@ def parse_measure(model: Model, text: str) -> Measure:
     definition = choose_layout(compact_of(model))
     if inner := _measure_within(definition, root.args[0]):
         raise fault("bad-measure", inner, "one measure cannot hold another", _FORMS)
-    value, requirements = resolved(definition, root.args[0])
+    value, requirements = resolved(definition, root.args[0], counting=True)
+    _require_rate(definition, name, root.args[0], definition.expand(value))
     measure = Measure(text.strip(), cast(MeasureKind, name), definition.expand(value), requirements)
     require_measurable(model, [measure])
     return measure
 
 
+def _outcome_names(definition: Definition) -> list[str]:
+    return [outcome.name for outcome in definition.outcomes]
+
+
+def _require_rate(definition: Definition, kind: str, root: Node, value: Expr) -> None:
+    """Refuse `final` and `peak` of a flow or an outcome where it has no rate, or where its total may be meant."""
+    named = [node for node in postorder(root) if node.kind == "name" and node.token.text in _outcome_names(definition)]
+    if kind == "final" and named:
+        hint = f"write {named[0].token.text} alone for its total over the run"
+        raise fault("bad-measure", named[0], "an outcome's final value could be its rate or its total", hint)
+    jumps = accrual(definition, value).gains if kind in ("final", "peak") else ()
+    if any(not as_written(definition).jumps[k].ends_a_stay for k in jumps):
+        raise fault("bad-measure", root, "a pulse moves people this way, so it has no rate", "write total(...)")
+
+
 def _declared(definition: Definition) -> set[str]:
-    groups = (definition.parameters, definition.states, definition.quantities)
+    groups = (definition.parameters, definition.states, definition.quantities, definition.outcomes)
     return {declaration.name for group in groups for declaration in group}
 
 
@@ -80,14 +99,16 @@ def _measure_within(definition: Definition, root: Node) -> Node | None:
 def _not_a_measure(definition: Definition, root: Node, text: str) -> InputError:
     """The error for text that is no measure, with the most helpful hint that its form suggests."""
     name, hint = root.token.text, _FORMS
-    if root.kind == "name" and name in OUTCOMES:
+    if root.kind == "flow":
+        hint = f"write total({text})"
+    elif root.kind == "name" and name in OUTCOMES:
         hint = f"say of what, as in {name}({(definition.infected or (definition.states[0].name,))[-1]})"
     elif root.kind == "call" and name in THRESHOLDS:
         hint = f"write {name} alone"
     elif root.kind == "call" and name in ("max", "sum", "integral", "average") and len(root.args) == 1:
         hint = f"write {({'max': 'peak', 'average': 'mean'}).get(name, 'total')}(...)"
     elif root.kind in ("name", "call") and name not in _declared(definition):
-        hint = suggest(name, THRESHOLDS if root.kind == "name" else OUTCOMES, _FORMS)
+        hint = suggest(name, (*THRESHOLDS, *_outcome_names(definition)) if root.kind == "name" else OUTCOMES, _FORMS)
     elif not _measure_within(definition, root):
         hint = f"write final({text}) for its value at the end of a run, or peak(...), mean(...) or total(...)"
     return fault("bad-measure", root, f"'{text:.60}' is not a measure", hint)
@@ -133,7 +154,9 @@ def measured_system(definition: Definition, measures: tuple[Measure, ...]) -> Me
     definition = choose_layout(definition)
     # Every expression goes in as a counter's rate, so that its kernels become chains just as the model's do.
     names = {value: f"integral {k}" for k, value in enumerate(dict.fromkeys(followed.values()))}
-    system = system_with_counters(as_written(definition), [Counter(name, value) for value, name in names.items()])
+    system = system_with_counters(
+        as_written(definition), [Counter(name, *accrual(definition, value)) for value, name in names.items()]
+    )
     observables, spare = [], set(names.values())
     for measure, value in followed.items():
         rate = system.rates[system.position[names[value]]]

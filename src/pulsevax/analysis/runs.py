@@ -129,6 +129,15 @@ def firing_times(trigger: Trigger, values: Values, until: float) -> Floats:
     return times[times * (1 + SAME_TIME) < until]
 
 
+def fired_pulses(job: Run, values: Values, until: float) -> dict[str, Floats]:
+    """The times at which each jump of a finished run fired, by its name."""
+    fired: dict[str, Floats] = {}
+    for k, jump in enumerate(job.system.jumps):
+        own = job.firings[k] if k in job.firings else firing_times(jump.trigger, values, until)
+        fired[jump.name] = np.sort(np.append(fired.get(jump.name, []), own))
+    return fired
+
+
 def require_few_firings(system: System, values: Values, until: float) -> None:
     """Refuse a run in which a pulse or a switch would fire more than MOST_FIRINGS times."""
     for what, timing in periodic_triggers(system):

@@ -56,7 +56,7 @@ def simulate(
         rows = rows.take(wanted.searchsorted(asked), axis=0)
     t, *columns = frozen(rows.T.copy())
     states = MappingProxyType(dict(zip(model.states, columns, strict=False)))
-    warnings = (*doubts, *_warnings(model, job), *troughs)
+    warnings = (*doubts, *run_warnings(model, job), *troughs)
     pulses = partial(times_of, [jump for jump in system.jumps if not jump.ends_a_stay])
     return Simulation(model, t, states, float(rtol), job.steps, warnings, pulses, asked is None)
 
@@ -90,7 +90,7 @@ def _without_repeats(rows: Floats, pulses: Floats) -> Floats:
     return rows[np.union1d(last, last[fired] - 1)]
 
 
-def _warnings(model: Model, job: Run) -> Iterator[str]:
+def run_warnings(model: Model, job: Run) -> Iterator[str]:
     """Warn of unsettled conditions, of negative states, and of infected ones that fell out of the range of doubles."""
     system, negative, underflowed = job.system, job.negative_states, job.underflowed_states
     yield from unsettled_conditions(job)

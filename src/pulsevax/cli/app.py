@@ -23,6 +23,7 @@ COMMANDS = {
     "uncertainty": "give parameters distributions, and find the probability of elimination",
     "plan": "choose the coverage, interval or timing that meets a target at least cost",
     "outlook": "follow a schedule that does not repeat: when protection lapses, and the cases averted",
+    "compare": "compare scenarios: cases and deaths, what is averted, and the doses that it takes",
     "campaigns": "read a table of campaigns, and say which rows are used, capped or skipped",
     "fit": "estimate parameters from a table of counts",
     "extinction": "find the chance that the infection fades out, and when",

@@ -17,9 +17,17 @@ _FORMS = "write NAME=LO:HI:N for N evenly spaced values, NAME=LO:HI:N:log, or a 
 def add_study(parser: Parser) -> None:
     """Add the options that `sweep` and `uncertainty` share."""
     add = parser.add_argument
-    measures = "R0 (default), growth_rate, final(e), peak(e), mean(e) or total(e); may be repeated"
+    measures = (
+        "R0 (default), growth_rate, final(e), peak(e), mean(e), total(e), total(S -> E) or an outcome; repeatable"
+    )
     add("--measure", action="extend", nargs="+", metavar="M", help=measures)
     add("--until", type=when, metavar="T", help="the end of each run")
+    add_resources(parser)
+
+
+def add_resources(parser: Parser) -> None:
+    """Add the options that say how closely, and where, many runs are made."""
+    add = parser.add_argument
     add("--rtol", type=number, default=1e-8, metavar="X", help="the relative tolerance of each step (default: 1e-8)")
     add("--workers", type=int, metavar="N", help="the number of threads (default: one for each core)")
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster of this scheduler")
@@ -108,6 +116,14 @@ def add_draws(parser: Parser) -> None:
     add = parser.add_argument
     add("--draw", action="extend", nargs="+", metavar="NAME=D", help=f"a distribution, as in {DRAW}; may be repeated")
     add("--points", metavar="FILE", help="a CSV file of joint samples, such as a posterior, under a row of names")
+
+
+def add_design(parser: Parser) -> None:
+    """Add the options that say how uncertain values are sampled."""
+    add = parser.add_argument
+    add("--samples", type=int, metavar="N", help="how many to draw (default: 1024, or each row of --points once)")
+    add("--method", choices=("sobol", "lhs"), default="sobol", help="a Sobol sequence (default) or a Latin hypercube")
+    add("--seed", type=int, default=0, metavar="S", help="the seed of the samples (default: 0)")
 
 
 def read_draws(options: Namespace, model: "pv.Model") -> dict[str, Any]:

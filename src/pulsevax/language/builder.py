@@ -6,13 +6,16 @@ from typing import Any
 from pulsevax.language.syntax import (
     Assign,
     Binding,
+    ChangeClause,
     Declaration,
     IndexLine,
     Node,
+    OutcomeLine,
     Period,
     PulseBlock,
     Rate,
     RoleLine,
+    ScenarioLine,
     ScheduleClause,
     StayLine,
     TimeLine,
@@ -64,6 +67,24 @@ class Builder:
         if bounds and len(bounds) != 2:
             raise fault("syntax", parts[4], "bounds are two values", "write them as in [0, 0.5], with decimal points")
         return parts[0], parts[2], bounds
+
+    def outcome(self, parts: Parts) -> OutcomeLine:
+        return OutcomeLine(parts[0], tuple(parts[1]))
+
+    def counted(self, parts: Parts) -> Binding:
+        return Binding(parts[0], parts[2], None)
+
+    def passage(self, parts: Parts) -> Node:
+        """A flow as a value."""
+        arrow = next(part for part in parts if part.type == "ARROW")
+        ends = (Node("outside" if end is arrow else "name", end, (), end, end) for end in (parts[0], parts[-1]))
+        return Node("flow", arrow, tuple(ends), parts[0], parts[-1])
+
+    def scenario(self, parts: Parts) -> ScenarioLine:
+        return ScenarioLine(_plain(parts[1]), tuple(parts[3]))
+
+    def change(self, parts: Parts) -> ChangeClause:
+        return ChangeClause(parts[0], parts[1], *parts[2::2])
 
     def role(self, parts: Parts) -> RoleLine:
         return RoleLine(parts[0], tuple(parts[1]))

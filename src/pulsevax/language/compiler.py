@@ -9,7 +9,7 @@ from functools import partial
 from pulsevax.errors import InputError
 from pulsevax.language.assemble import assemble
 from pulsevax.language.data import ModelFiles, Supply
-from pulsevax.language.declare import declare
+from pulsevax.language.declare import Outline, declare
 from pulsevax.language.dependence import check_dependence, check_expansion, order_quantities
 from pulsevax.language.functions import Functions
 from pulsevax.language.lexer import StatementTokens, split_statements
@@ -58,6 +58,8 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     resolver = Resolver(outline.kinds, outline.blocks, outline.indices, data, outline.constant_quantities())
     draft = assemble(outline, resolver)
     definition = order_quantities(replace(draft.definition, has_calculus=functions.used))
+    if outline.outcomes or outline.scenarios:
+        definition = _with_comparison(definition, outline, resolver)
     check_dependence(definition, resolver.restrictions)
     check_expansion(definition, draft.histories)
     if definition.indices:
@@ -79,6 +81,18 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
 def _with_texts(files: Supply | None, definition: Definition, values: Mapping[str, str]) -> Definition:
     """The definition compiled again, with other values of its text parameters."""
     return compact_of(parse(text_with_texts(definition.text, definition.origin, values), definition.origin, files))
+
+
+def _with_comparison(definition: Definition, outline: Outline, resolver: Resolver) -> Definition:
+    """The definition with its outcomes and scenarios, and with whatever they require and read."""
+    from pulsevax.language.outcomes import with_outcomes
+    from pulsevax.language.scenarios import scenarios_of
+
+    check_expansion(definition)  # before anything is written out
+    scenarios = tuple(scenarios_of(definition, outline, resolver))
+    definition = with_outcomes(definition, outline, resolver)
+    needs, files = tuple(resolver.requirements), tuple(resolver.data.files.items())
+    return replace(definition, scenarios=scenarios, requirements=needs, files=files)
 
 
 def _sources(origin: str, files: Supply | None, names: Iterable[str]) -> tuple[str, ...]:

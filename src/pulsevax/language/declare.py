@@ -15,10 +15,12 @@ from pulsevax.language.syntax import (
     Declaration,
     Function,
     IndexLine,
+    OutcomeLine,
     Period,
     PulseBlock,
     Rate,
     RoleLine,
+    ScenarioLine,
     Statement,
     StayLine,
     TimeLine,
@@ -56,6 +58,8 @@ class Outline:
         self.transfers: list[Transfer] = []
         self.stay_lines: list[StayLine] = []
         self.pulses: list[PulseBlock] = []
+        self.outcomes: list[Binding] = []
+        self.scenarios: list[ScenarioLine] = []
         self._said: dict[str, Token] = {}
         self._listed_times = 0
 
@@ -92,6 +96,12 @@ class Outline:
                 self.roles[keyword.text] += names
             case Function():
                 self.functions.append(statement)
+            case OutcomeLine(_, bindings):
+                for binding in bindings:
+                    self._add_outcome(binding)
+            case ScenarioLine(name):
+                self._once(f"scenario '{name.text}'", name, "give each scenario a name of its own")
+                self.scenarios.append(statement)
             case Rate():
                 self.rates.append(statement)
             case Transfer():
@@ -103,16 +113,13 @@ class Outline:
 
     def _bind(self, kind: Kind, binding: Binding) -> None:
         name = binding.name
-        if name.text in RESERVED:
-            meaning = {"t": "time", "pi": "the number 3.14159..."}.get(name.text, "a function")
-            hint = f"choose another name, such as '{name.text}_0'"
-            raise fault("reserved-name", name, f"'{name.text}' is {meaning}, and cannot be declared", hint)
+        _require_free(name)
         hint = "remove or rename one of the two"
         if {kind, self.kinds.get(name.text)} == {"state", "named quantity"}:
             hint = f"write {name.text}' = ... for its equation, or indent the line under a pulse to set it there"
         # A stratified name may be declared in parts, which `assemble` checks element by element.
         first = self._said.get(f"'{name.text}'")
-        if not (first and first.strata and name.strata and self.kinds[name.text] == kind):
+        if not (first and first.strata and name.strata and self.kinds.get(name.text) == kind):
             self._once(f"'{name.text}'", name, hint)
         self.kinds[name.text] = kind
         self.bindings[kind].append(binding)
@@ -184,6 +191,13 @@ class Outline:
                     )
         return reachable(names, lambda name: users.get(name, ()))
 
+    def _add_outcome(self, binding: Binding) -> None:
+        name = binding.name
+        _require_free(name)
+        if not (name.strata and any(b.name.text == name.text and b.name.strata for b in self.outcomes)):
+            self._once(f"'{name.text}'", name, "remove or rename one of the two")
+        self.outcomes.append(binding)
+
     def _add_pulse(self, pulse: PulseBlock) -> None:
         name = pulse.name
         self._once(f"pulse '{name.text}'", name, "give each pulse a name of its own")
@@ -201,6 +215,13 @@ class Outline:
         first = self._said.setdefault(what, token)
         if first is not token:
             raise fault("duplicate", token, f"{what} is already declared, on line {first.line.number}", hint)
+
+
+def _require_free(name: Token) -> None:
+    if name.text in RESERVED:
+        meaning = {"t": "time", "pi": "the number 3.14159..."}.get(name.text, "a function")
+        hint = f"choose another name, such as '{name.text}_0'"
+        raise fault("reserved-name", name, f"'{name.text}' is {meaning}, and cannot be declared", hint)
 
 
 def declare(statements: Iterable[Statement], origin: str, text: str) -> Outline:

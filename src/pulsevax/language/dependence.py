@@ -110,6 +110,7 @@ def check_expansion(definition: Definition, histories: Iterable[Quantity] = ()) 
     roots = [*((q.value, q.place) for q in definition.quantities), *formulas(definition)]
     roots += [(state.history, state.place) for state in definition.states if state.history]
     roots += [(history.value, history.place) for history in histories]
+    roots += [(outcome.value, outcome.place) for outcome in definition.outcomes]
     pasts = [node for node in walk(root for root, _ in roots) if reads_past(node)]
     if all(isinstance(node.children[0], State) for node in pasts):
         return

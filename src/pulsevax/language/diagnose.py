@@ -21,6 +21,8 @@ _FORMS = {
     "period": "period 365",
     "index": "index age = child, adult   or   index age = 0..84",
     "time": "time in years from 2000-01-01",
+    "outcome": "outcome deaths = fatality*(S -> I)",
+    "scenario": "scenario NAME: p = 0.8, PULSE off, PULSE until T, PULSE from T",
     "pulse": "pulse NAME every T from 0 until 50:   or   pulse NAME at 1, 2.5:",
 }
 _STRAY = {
@@ -74,7 +76,8 @@ def diagnose(tokens: list[Token], at: int, expected: Collection[str]) -> InputEr
 
 def _strata(stop: _Stop) -> InputError | None:
     token, first = stop.token, stop.tokens[0]
-    if first.type in ("INDEX", "TIME") and token.type != "STRAY":
+    is_change = first.type == "SCENARIO" and "POWER" not in stop.expected
+    if (first.type in ("INDEX", "TIME") or is_change) and token.type != "STRAY":
         return _unexpected(stop)
     if token.type == "FOR":
         hint = "write sum(e for b in age); to limit a statement to some strata, write S[a in 1..4] on its left"

@@ -37,6 +37,8 @@ OPENERS = {
     "pulse": "PULSE",
     "index": "INDEX",
     "time": "TIME",
+    "outcome": "OUTCOME",
+    "scenario": "SCENARIO",
 }
 LOGIC = ("and", "or", "not")
 CONTINUING = frozenset({"PLUS", "TIMES", "POWER", "COMPARE", "EQUALS", "UPDATE", "COMMA", "AND", "OR", "NOT"})

@@ -11,7 +11,7 @@ from pulsevax.language.syntax import Assign, Function, PulseBlock, Statement, To
 
 _JOINERS = frozenset(
     {"in", "every", "from", "until", "at", "when", "after", "per", "capita", "restarting", "continuing"}
-    | {"rearm", "most"}
+    | {"rearm", "most", "off"}
 )
 
 

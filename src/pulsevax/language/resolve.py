@@ -90,6 +90,7 @@ class Resolver:
         self.scope = IndexScope(indices, {name: block.indices for name, block in blocks.items()})
         self.data = data
         self.campaign: Campaign | None = None  # while the body of a pulse from a table is read
+        self.reads_flows: Callable[[Node], Field | None] | None = None  # while an outcome or a measure is read
         self.requirements: list[Requirement] = []
         self.restrictions: list[Restriction] = []
         self.equalities: list[tuple[Expr, Place]] = []
@@ -189,12 +190,17 @@ class Resolver:
         """Whether the node's arguments are not ordinary expressions, and so must not be resolved before it."""
         if node.token.type == "COMPARE":
             return bool(self.scope.variables) and node.kind == "binary" and bool(self.scope.label_test(node))
-        own = ("sum", "file", "list", "integral")
+        own = ("sum", "file", "list", "integral", "flow")
         return node.kind in own or (node.kind == "call" and node.token.text not in SIGNATURES)
 
     def _visit(self, node: Node, args: list[Field], compared: dict[int, Field]) -> Field:
         text = node.token.text
+        if self.reads_flows and (counted := self.reads_flows(node)):
+            return counted
         match node.kind:
+            case "flow":
+                hint = "give its rate a name, and use that; or write 'outcome NAME = ...' to add it up"
+                raise fault("syntax", node, "a flow is a value only in an outcome or a measure", hint)
             case "number":
                 return Field(_number(node.token))
             case "name":

@@ -11,7 +11,7 @@ from pulsevax.language.lexer import split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import RESERVED, Kind, Resolver
 from pulsevax.language.source import clean
-from pulsevax.language.syntax import Node, Period, fault
+from pulsevax.language.syntax import Node, Period, fault, postorder
 from pulsevax.language.written import statements_of
 from pulsevax.model.definition import Definition, Equation, Requirement, stem
 from pulsevax.model.expr import Expr, state_names
@@ -47,9 +47,12 @@ def typed(text: str, origin: str) -> Node:
 
 
 def resolved(
-    definition: Definition, node: Node, extra_names: Iterable[str] = ()
+    definition: Definition, node: Node, extra_names: Iterable[str] = (), counting: bool = False
 ) -> tuple[Expr, tuple[Requirement, ...]]:
-    """The expression, and what its lags and kernels ask of the parameters' values."""
+    """The expression, and what its lags and kernels ask of the parameters' values.
+
+    If it is for `counting`, it may name flows and outcomes, and only `model.outcomes.accrual` can read the result.
+    """
     kinds: dict[str, Kind] = {block.name: "parameter" for block in definition.stratified if block.fixed}
     kinds.update((stem(parameter.name), "parameter") for parameter in definition.parameters)
     kinds.update((stem(state.name), "state") for state in definition.states)
@@ -61,7 +64,14 @@ def resolved(
     timed = {q.name: q.value for q in definition.quantities}
     resolver.meaning = lambda name: None if state_names(definition.expand(timed[name])) else timed[name]
     statements = statements_of(definition) if definition.has_calculus or "integral" in kinds else []
-    value = resolver(Functions(statements, RESERVED).written_out(node))
+    node = Functions(statements, RESERVED).written_out(node)
+    if counting and (definition.outcomes or any(part.kind == "flow" for part in postorder(node))):
+        from pulsevax.language.outcomes import FlowReader, require_countable
+
+        FlowReader(definition, resolver)
+        require_countable(value := resolver(node), node)
+    else:
+        value = resolver(node)
     needs = tuple(resolver.requirements)
     check_dependence(definition, resolver.restrictions)
     if indices:

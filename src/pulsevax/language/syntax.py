@@ -52,6 +52,7 @@ class Node(NamedTuple):
     """An expression. A `keyword` is `name=value` in a call; a `kernel` is the call that `delayed` is given."""
 
     # number, date, string, name, list, call, kernel, keyword, unary, binary, link (a later comparison of a chain),
+    # flow (as in `S -> E`; its two arguments are each a name or `outside`),
     # sum (one with `for`), or file (a call that starts with a string). `Functions` adds integral and variable
     kind: str
     token: Token
@@ -190,9 +191,45 @@ class PulseBlock(NamedTuple):
     actions: list[Assign | Transfer]
 
 
+class OutcomeLine(NamedTuple):
+    """An `outcome` statement, which may declare several."""
+
+    keyword: Token
+    bindings: tuple[Binding, ...]
+
+
+class ChangeClause(NamedTuple):
+    """One change of a scenario, as typed."""
+
+    name: Token
+    word: Token  # =, off, from or until
+    value: Node | None = None
+    end: Node | None = None  # of `from ... until ...`
+
+
+class ScenarioLine(NamedTuple):
+    """The statement `scenario NAME: changes`."""
+
+    name: Token
+    changes: tuple[ChangeClause, ...]
+
+
 Statement = (
-    Title | Declaration | RoleLine | Period | IndexLine | TimeLine | Rate | Assign | Transfer | StayLine | PulseBlock
-) | Function
+    Title
+    | Declaration
+    | RoleLine
+    | Period
+    | IndexLine
+    | TimeLine
+    | Rate
+    | Assign
+    | Transfer
+    | StayLine
+    | PulseBlock
+    | OutcomeLine
+    | ScenarioLine
+    | Function
+)
 
 
 def span(first: Token, last: Token) -> Place:

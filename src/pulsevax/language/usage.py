@@ -31,7 +31,7 @@ def check_usage(definition: Definition, outline: Outline, resolver: Resolver) ->
     warnings = _instants(definition, resolver.equalities) + _lagged_constants(definition, resolver.lagged)
     warnings += _idle_conditions(definition) + _pulses_between_strata(definition)
     warnings += _stray_increments(definition, dynamics)
-    used |= _parameters(definition, _settings(definition))
+    used |= _parameters(definition, [*_settings(definition), *(outcome.value for outcome in definition.outcomes)])
     for text, name in {name.text: name for name in outline.roles["control"]}.items():
         if text not in used:
             warnings.append(located(name.place, f"the control '{text}' has no effect, because the model never uses it"))

@@ -259,6 +259,41 @@ class Pulse:
 
 
 @dataclass(frozen=True)
+class OutcomeRate:
+    """What an `outcome` statement declares: a rate whose total over time matters. It affects no state."""
+
+    name: str
+    value: Expr  # in the compact form, even in a flat definition; `model.outcomes` reads it
+    indices: tuple[Index, ...]
+    description: str
+    place: Place
+
+
+@dataclass(frozen=True)
+class Change:
+    """One thing that a scenario changes.
+
+    It gives a `value` to each of some parameters or initial states, a `formula` to a named quantity, or a `text` to a
+    text parameter; or it lets a pulse fire only `from` or `until` a time. All but a formula are single constants.
+    """
+
+    kind: Literal["value", "formula", "text", "from", "until"]
+    names: tuple[str, ...]
+    values: tuple[Expr, ...]
+    places: tuple[int, ...] | None = None  # of a formula: the strata that it is for, or None for all
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A named set of changes, which are made in order."""
+
+    name: str
+    text: str  # the changes, as typed
+    changes: tuple[Change, ...]
+
+
+@dataclass(frozen=True)
 class Requirement:
     """A condition on parameters that must hold whatever values a user sets: a lag is not negative, say."""
 
@@ -319,6 +354,8 @@ class Definition:
     # Given this definition and new values of its text parameters, it compiles the model again. None if there are none.
     with_texts: "Callable[[Definition, Mapping[str, str]], Definition] | None" = None
     has_calculus: bool = False  # whether the text has functions or integrals, which are written out in all the above
+    outcomes: tuple[OutcomeRate, ...] = ()
+    scenarios: tuple[Scenario, ...] = ()  # as declared, and so without the base
 
     @cached_property
     def elements(self) -> dict[str, tuple[str, ...]]:

@@ -1,8 +1,10 @@
 """What all plots share: colours, style and labels. Importing this does not import Matplotlib."""
 
 import textwrap
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from pulsevax.model.definition import Calendar
 from pulsevax.model.model import Model
 from pulsevax.present.terminal import printable
 from pulsevax.present.words import caption, described
@@ -58,6 +60,23 @@ def entitle(figure: "Figure", model: Model, finding: str = "") -> None:
     """Head the figure with the model's title and settings, and below them the finding."""
     title = label(caption(model), int(TITLE_CHARACTERS_PER_INCH * figure.get_figwidth()))
     figure.suptitle(f"{title}\n{finding}" if finding else title)
+
+
+def time_axis(axes: "Axes", calendar: Calendar | None, start: float, end: float) -> None:
+    """Label the time axis with dates if the model has a start date and the span suits them, or else with t."""
+    from matplotlib.dates import AutoDateLocator, num2date
+
+    from pulsevax.formats.dates import model_date, model_time
+
+    first, last = model_date(start, calendar), model_date(end, calendar)
+    if not first or not last or (last - first).days < 5 or last.year > 9000:
+        axes.set_xlabel(f"t, in {calendar.unit}" if calendar else "t")
+        return
+    ends = [datetime(day.year, day.month, day.day, tzinfo=UTC) for day in (first, last)]
+    ticks = [num2date(x).date() for x in AutoDateLocator(minticks=3).tick_values(*ends)]  # type: ignore[no-untyped-call]
+    ticks = [tick for tick in ticks if first <= tick <= last]
+    length = 10 if any(tick.day > 1 for tick in ticks) else 7 if any(tick.month > 1 for tick in ticks) else 4
+    axes.set_xticks([model_time(tick, calendar) for tick in ticks], [str(tick)[:length] for tick in ticks])
 
 
 def legend_below(figure: "Figure", panels: list["Axes"], columns: int = 5) -> None:

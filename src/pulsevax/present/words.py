@@ -19,6 +19,11 @@ def number(value: float, digits: int = 5) -> str:
     return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e10 else text
 
 
+def amount(value: float, digits: int = 4) -> str:
+    """A number of people or doses to so many significant digits, with its thousands set apart."""
+    return f"{float(f'{value:.{digits}g}'):,.0f}" if 1000 <= abs(value) < 1e15 else number(value, digits)
+
+
 def digits_known(value: float, error: float, most: int) -> int:
     """How many significant digits of `value` are no finer than its error; at least one."""
     if value == 0 or error <= 0 or not math.isfinite(value):

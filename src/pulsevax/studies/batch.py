@@ -93,7 +93,7 @@ class _Gathered:
         self._values = {measure.text: np.empty(total) for measure in task.measures}
         self._reason, self._solver = np.zeros(total, np.int32), np.zeros(total, np.int8)
         self._unsure = np.zeros(total, bool)
-        self._paths = np.empty((total, 0 if task.times is None else len(task.times), len(task.model.states)))
+        self._paths = np.empty((total, 0 if task.times is None else len(task.times), task.columns))
         self._codes = {"": 0}
 
     def add(self, start: int, chunk: Outcomes) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 from pulsevax._version import __version__
 from pulsevax.errors import ComputationError, InputError
 from pulsevax.numerics.arrays import Floats
+from pulsevax.studies.compare.task import ScenarioTask
 from pulsevax.studies.evaluate import Outcomes
 from pulsevax.studies.extras import optional
 from pulsevax.studies.points import Points
@@ -143,4 +144,4 @@ def pulsevax_chunk(task_json: bytes, settings: Mapping[str, Floats], total: int)
 def _task(task_json: bytes) -> Task:
     data = json.loads(task_json)
     _require_version("a worker", __version__, data["version"])  # it may have joined after the first check
-    return Task.from_data(data)
+    return (ScenarioTask if "scenario" in data else Task).from_data(data)

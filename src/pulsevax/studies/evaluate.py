@@ -19,12 +19,13 @@ from pulsevax.errors import ComputationError
 from pulsevax.model.definition import Definition, Role
 from pulsevax.model.expr import Expr, state_names
 from pulsevax.model.model import Model, compact_of, resolve, settings_of
-from pulsevax.model.system import run_values
+from pulsevax.model.system import System, run_values
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.validity import broken_requirements, too_many_firings
 
 Indices = NDArray[np.intp]
 _DECIMAL = re.compile(r"(?<![\w.])-?\d+(?:\.\d+(?:e[-+]?\d+)?|e[-+]?\d+)")
+_MOST_ROW_NUMBERS = 4_000_000  # that one batch writes, where only a few of the states are kept
 _building = threading.Lock()  # threads that want the same system must get the same object, to share its program
 
 
@@ -86,6 +87,34 @@ def evaluate(
             table, model, _at(settings, valid), valid, asked, width, rtol, guess if guess is None else guess[valid]
         )
     return Outcomes(table.values, table.reason, tuple(table.codes), table.solver, table.unsure, table.paths)
+
+
+def evaluate_paths(
+    model: Model,
+    system: System,
+    places: Sequence[int],
+    settings: Mapping[str, Any],
+    count: int,
+    times: Floats,
+    rtol: float,
+    width: int,
+) -> Outcomes:
+    """Some numbers of a system that was made from the model, at the rising `times` and at each of `count` points.
+
+    `settings` holds all that is set: numbers, and arrays with one for each point.
+    """
+    table, definition, until = _OutcomeTable(model, count, (), 0), compact_of(model), float(times[-1])
+    table.paths = np.full((count, len(times), len(places)), np.nan)
+    resolved = resolve(definition, settings)
+    values = run_values(definition, resolved)
+    for where, reason in (*broken_requirements(definition, (), resolved), *too_many_firings(system, values, until)):
+        table.fail(where, reason)
+    chosen = np.flatnonzero(table.reason == 0)
+    at_once = width * max(1, _MOST_ROW_NUMBERS // (width * len(times) * len(system.labels)))
+    runs = _RunMeasures(model, (), until, rtol, width, times, places)
+    for start in range(0, len(chosen), at_once):
+        runs.run(table, MeasuredSystem(system, (), ()), values, chosen[start : start + at_once])
+    return Outcomes({}, table.reason, tuple(table.codes), table.solver, table.unsure, table.paths)
 
 
 class _OutcomeTable:
@@ -152,6 +181,7 @@ class _RunMeasures:
     rtol: float
     width: int
     times: Floats | None
+    places: Sequence[int] | None = None  # of the states that are kept; by default the model's own
 
     def fill(self, table: _OutcomeTable, values: Mapping[Expr, Any]) -> None:
         definition = compact_of(self.model)
@@ -160,13 +190,13 @@ class _RunMeasures:
         for where, reason in too_many_firings(measuring.system, values, self.until):
             table.fail(where, reason)
         if (chosen := np.flatnonzero(table.reason == 0)).size:
-            self._run(table, measuring, values, chosen)
+            self.run(table, measuring, values, chosen)
 
-    def _run(
-        self, table: _OutcomeTable, measuring: MeasuredSystem, values: Mapping[Expr, Any], chosen: Indices
-    ) -> None:
+    def run(self, table: _OutcomeTable, measuring: MeasuredSystem, values: Mapping[Expr, Any], chosen: Indices) -> None:
+        """Make the runs of the chosen points, and enter what they give in the table."""
         own = values if len(chosen) == len(table.reason) else _at(values, chosen)
-        times, columns = (NO_TIMES, 0) if self.times is None else (self.times, len(self.model.states))
+        kept = len(self.model.states) if self.places is None else max(self.places) + 1
+        times, columns = (NO_TIMES, 0) if self.times is None else (self.times, kept)
         try:
             batch = Batch(
                 measuring.system, own, len(chosen), self.until, self.rtol, times,
@@ -178,7 +208,7 @@ class _RunMeasures:
                 table.fail(chosen, _DECIMAL.sub("...", error.message))
             else:
                 for half in np.array_split(chosen, 2):
-                    self._run(table, measuring, values, half)
+                    self.run(table, measuring, values, half)
             return
         status, done, table.unsure[chosen] = batch.status, batch.done, batch.unsure
         if not done.all():
@@ -191,4 +221,4 @@ class _RunMeasures:
                 found = np.where(finite, found, np.nan)
             table.values[measure.text][chosen] = found
         if self.times is not None:
-            table.paths[chosen] = batch.paths
+            table.paths[chosen] = batch.paths if self.places is None else batch.paths[:, :, self.places]

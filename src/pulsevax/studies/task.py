@@ -47,6 +47,11 @@ class Task:
         return not all(measure.needs_run for measure in self.measures)
 
     @property
+    def columns(self) -> int:
+        """How many numbers are kept at each of the `times`."""
+        return len(self.model.states)
+
+    @property
     def warnings(self) -> tuple[str, ...]:
         definition = compact_of(self.model)
         return (*definition.warnings, *hidden_switches(lower(choose_layout(definition))))

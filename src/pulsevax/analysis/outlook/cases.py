@@ -1,19 +1,19 @@
 """Counting new infections, and choosing the campaigns whose effect on them is to be found."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from pulsevax.analysis.threshold.incidence import SCALE, split
 from pulsevax.analysis.threshold.linear import incidence_of
 from pulsevax.errors import InputError, suggest
-from pulsevax.model.algebra import substitute, total
-from pulsevax.model.arrays import Pool
+from pulsevax.model.algebra import substitute
 from pulsevax.model.campaigns import campaign_pulses
 from pulsevax.model.counters import Counter
 from pulsevax.model.definition import Definition, stem
-from pulsevax.model.expr import ONE, Expr, State, reads_past, walk
+from pulsevax.model.expr import ONE, ZERO, State, reads_past, walk
 from pulsevax.model.lowering import as_written, with_stays, without_stays
 from pulsevax.model.model import Model, compact_of
+from pulsevax.model.outcomes import Accrual, pooled_counters
 from pulsevax.model.system import System
 from pulsevax.model.terms import Term
 
@@ -26,8 +26,16 @@ def marked(model: Model, definition: Definition) -> System:
 def case_counters(model: Model, definition: Definition) -> dict[str, Counter]:
     """For each infected state that new infections enter, a counter of them, summed over its strata.
 
-    The counters are for the system that `as_written` gives. No infection is counted twice.
+    The counters are for the system that `as_written` gives.
     """
+    parts: dict[str, list[tuple[Accrual, Sequence[int]]]] = {}
+    for name, own in infections(model, definition):
+        parts.setdefault(stem(name), []).append((own, (0,) * definition.sizes[name]))
+    return {name: pooled_counters(definition, f"cases of {name}", own, 1)[0] for name, own in parts.items()}
+
+
+def infections(model: Model, definition: Definition) -> list[tuple[str, Accrual]]:
+    """Each term of new infections, with the infected state that it enters. No infection is counted twice."""
     # A stay repeats its entries in its lagged terms, so infections are read from the model without its stays.
     plain = marked(model, replace(definition, stays=()) if definition.stays else definition)
     infected = set(plain.infected)
@@ -41,15 +49,11 @@ def case_counters(model: Model, definition: Definition) -> dict[str, Counter]:
     places = {jump.name: k for k, jump in enumerate(as_written(definition).jumps)}
     # For each of the expressions, the place of its pulse, or None if it is a rate.
     pulses = [None] * len(plain.variables) + [places[jump.name] for jump in plain.jumps for _ in jump.values]
-    parts: dict[str, dict[int | None, list[Expr]]] = {}
+    found = []
     for k, name, term in _once(terms):
-        (value,) = substitute([term.value], {SCALE: ONE})
-        value = Pool(value, (0,) * size, 1) if (size := plain.sizes[name]) > 1 else value
-        parts.setdefault(stem(name), {}).setdefault(pulses[k], []).append(value)
-    return {
-        name: Counter(f"cases of {name}", total(own.get(None, ())), {k: total(own[k]) for k in own if k is not None})
-        for name, own in parts.items()
-    }
+        (value,), jump = substitute([term.value], {SCALE: ONE}), pulses[k]
+        found.append((name, Accrual(value, {}) if jump is None else Accrual(ZERO, {jump: value})))
+    return found
 
 
 def _once(terms: list[tuple[int, str, Term]]) -> list[tuple[int, str, Term]]:

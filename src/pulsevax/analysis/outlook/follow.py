@@ -14,7 +14,7 @@ from pulsevax.analysis.outlook.result import Outlook, Season
 from pulsevax.analysis.runs import (
     Values,
     begin,
-    firing_times,
+    fired_pulses,
     hidden_switches,
     output_times,
     require_success,
@@ -117,10 +117,7 @@ def _rows(system: System, values: Values, times: Floats, rtol: float) -> tuple[F
     end = float(times[-1])
     job = begin(system, values, end, rtol, times, every_step=True).finish()
     require_success(job)
-    fired: dict[str, Floats] = {}
-    for k, jump in enumerate(system.jumps):
-        own = job.firings[k] if k in job.firings else firing_times(jump.trigger, values, end)
-        fired[jump.name] = np.sort(np.append(fired.get(jump.name, []), own))
+    fired = fired_pulses(job, values, end)
     pulses = np.unique(np.concatenate([np.empty(0), *fired.values()]))
     if len(pulses) > MOST_FIRINGS:
         message = f"pulses fire {len(pulses):,} times, and outlook follows at most {MOST_FIRINGS:,}"

@@ -5,16 +5,14 @@ from argparse import Namespace
 import pulsevax as pv
 from pulsevax.cli.parsing import Parser, names, whens
 from pulsevax.cli.shared import add_files, add_model, check_files, load_model, plot_options, write_files
-from pulsevax.cli.studies import DRAW, add_draws, add_study, read_draws, resumable, study_options
+from pulsevax.cli.studies import DRAW, add_design, add_draws, add_study, read_draws, resumable, study_options
 
 
 def configure(parser: Parser) -> None:
     add_model(parser)
     add = parser.add_argument
     add_draws(parser)
-    add("--samples", type=int, metavar="N", help="how many to draw (default: 1024, or each row of --points once)")
-    add("--method", choices=("sobol", "lhs"), default="sobol", help="a Sobol sequence (default) or a Latin hypercube")
-    add("--seed", type=int, default=0, metavar="S", help="the seed of the samples (default: 0)")
+    add_design(parser)
     add("--indices", action="store_true", help="also find each measure's Sobol indices")
     add_study(parser)
     add("--at", type=whens, action="extend", metavar="T1,T2", help="give the bands at these times")

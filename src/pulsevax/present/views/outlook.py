@@ -1,19 +1,16 @@
 """When protection lapses, and the cases that campaigns avert."""
 
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pulsevax.analysis.outlook import Outlook
-from pulsevax.formats.dates import model_time
 from pulsevax.model.campaigns import rounds_held
 from pulsevax.model.model import compact_of
 from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
-from pulsevax.present.words import caption, count, listed, number
+from pulsevax.present.words import amount, caption, count, listed, number
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from pulsevax.present.export import Columns
@@ -30,15 +27,15 @@ def summary(result: Outlook) -> list[SummaryBlock]:
     cases, without = result.cases[-1], result.cases_without[-1]
     if result.campaigns and without > 0:
         verb, share = "avert" if result.averted >= 0 else "add", abs(result.averted) / without
-        text = f"Up to {end}, the campaigns {verb} {_cases(abs(result.averted))} cases ({share:.1%}): "
-        blocks.append(Paragraph(text + f"{_cases(cases)} with them, {_cases(without)} without."))
+        text = f"Up to {end}, the campaigns {verb} {amount(abs(result.averted))} cases ({share:.1%}): "
+        blocks.append(Paragraph(text + f"{amount(cases)} with them, {amount(without)} without."))
     else:
-        blocks.append(Paragraph(f"Up to {end} there are {_cases(cases)} cases."))
+        blocks.append(Paragraph(f"Up to {end} there are {amount(cases)} cases."))
     if rounds := rounds_held(result.model, result.campaigns):
         names = [f"'{name}' ({count(len(times), 'round')})" for name, times in rounds.items()]
         blocks.append(Paragraph(f"The pulses counted as campaigns: {listed(names)}."))
     if len(result.cases_by_state) > 1:
-        rows = [(name, *map(_cases, totals)) for name, totals in result.cases_by_state.items()]
+        rows = [(name, *map(amount, totals)) for name, totals in result.cases_by_state.items()]
         blocks.append(TableBlock(("cases that enter", "with", "without"), rows, "<>>"))
     note = (
         f"R is an instantaneous measure, not the exact R0: it is what one case would cause if the uninfected stayed "
@@ -67,17 +64,13 @@ def _at(result: Outlook, time: float) -> str:
     return f"on {date} (t = {number(time)})" if date else f"at t = {number(time)}"
 
 
-def _cases(value: float) -> str:
-    return f"{float(f'{value:.4g}'):,.0f}" if 1000 <= value < 1e15 else number(value, 4)
-
-
 def columns(result: Outlook) -> "Columns":
     dates = [("date", [str(result.date(t) or "") for t in result.t])] if result.date(0) else []
     return [("t", result.t), *dates, ("R", result.R), ("cases", result.cases), ("cases_without", result.cases_without)]
 
 
 def draw(result: Outlook, figure: "Figure") -> None:
-    from pulsevax.present.drawing import BLACK, BLUE, GREEN, GREY, VERMILION, entitle, legend_below
+    from pulsevax.present.drawing import BLACK, BLUE, GREEN, GREY, VERMILION, entitle, legend_below, time_axis
 
     figure.set_size_inches(7, 5.4)
     above, below = figure.subplots(2, sharex=True)
@@ -97,21 +90,6 @@ def draw(result: Outlook, figure: "Figure") -> None:
     if result.campaigns:
         below.plot(t, result.cases_without, "--", color=GREY, label="without")
     below.set(ylabel="cases so far", xlim=(0, t[-1]), ylim=(0, None))
-    _time_axis(result, below)
+    time_axis(below, compact_of(result.model).calendar, 0, t[-1])
     legend_below(figure, [above, below])
     entitle(figure, result.model)
-
-
-def _time_axis(result: Outlook, axes: "Axes") -> None:
-    """Label the time axis with dates if the model has a start date and the run suits them, or else with t."""
-    from matplotlib.dates import AutoDateLocator, num2date
-
-    calendar, first, last = compact_of(result.model).calendar, result.date(0), result.date(result.t[-1])
-    if not first or not last or (last - first).days < 5 or last.year > 9000:
-        axes.set_xlabel(f"t, in {calendar.unit}" if calendar else "t")
-        return
-    ends = [datetime(day.year, day.month, day.day, tzinfo=UTC) for day in (first, last)]
-    ticks = [num2date(x).date() for x in AutoDateLocator(minticks=3).tick_values(*ends)]  # type: ignore[no-untyped-call]
-    ticks = [tick for tick in ticks if first <= tick <= last]
-    length = 10 if any(tick.day > 1 for tick in ticks) else 7 if any(tick.month > 1 for tick in ticks) else 4
-    axes.set_xticks([model_time(tick, calendar) for tick in ticks], [str(tick)[:length] for tick in ticks])
