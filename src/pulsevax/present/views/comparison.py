@@ -148,7 +148,7 @@ def _mark_campaigns(result: Comparison, axes: "Axes", colours: dict[str, str]) -
 
     for k, (own, colour) in enumerate(colours.items()):
         times = result.campaigns[own]
-        axes.plot(times, np.full(len(times), k), "v", color=colour, markersize=4, clip_on=False)
+        axes.plot(times, np.full(len(times), k), "v", color=colour, markersize=4, clip_on=False, in_layout=False)
     axes.set_yticks(range(len(colours)), [label(own, 16, 1) for own in colours])
     axes.set_ylim(len(colours) - 0.4, -0.6)
     axes.set_title("campaigns", loc="left", pad=2)
