@@ -43,7 +43,7 @@ def with_switches(definition: Definition, scenarios: tuple[Scenario, ...]) -> De
             definition = _rewritten(definition, change, apply("==", _WHICH, k))
 
     def switched(pulse: Pulse) -> Pulse:
-        name = pulse.further_round_of or pulse.name
+        name = pulse.declared_name
         if name not in limited:
             return pulse
         return replace(pulse, trigger=_between(pulse.trigger, _limit("from", name), _limit("until", name)))

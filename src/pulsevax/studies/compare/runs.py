@@ -10,7 +10,7 @@ from pulsevax.analysis.runs import Values, begin, fired_pulses, hidden_switches,
 from pulsevax.analysis.simulate import run_warnings
 from pulsevax.analysis.troughs import in_head_counts, trough_warnings
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
-from pulsevax.model.campaigns import campaign_pulses
+from pulsevax.model.campaigns import campaign_pulses, rounds_held
 from pulsevax.model.definition import Scenario
 from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.model.system import run_values
@@ -38,7 +38,7 @@ def run_once(shared: ScenarioSystem, times: Floats, rtol: float, workers: int | 
     pulses = compact_of(shared.model).pulses
     campaigns = {pulses[k].name for k in campaign_pulses(shared.model)}
     limited = {c.names[0] for own in shared.scenarios for c in own.changes if c.kind in ("from", "until")}
-    campaigns = campaigns or {pulse.name for pulse in pulses if (pulse.further_round_of or pulse.name) in limited}
+    campaigns = campaigns or {pulse.name for pulse in pulses if pulse.declared_name in limited}
 
     def run(scenario: Scenario) -> tuple[str, ScenarioRun]:
         try:
@@ -57,7 +57,7 @@ def _run(shared: ScenarioSystem, model: Model, times: Floats, rtol: float, campa
     job = begin(shared.system, values, float(times[-1]), rtol, times).finish()
     require_success(job)
     fired = {name: own for name, own in fired_pulses(job, values, float(times[-1])).items() if name in campaigns}
-    held = np.unique(np.concatenate([np.empty(0), *fired.values()]))
+    held = np.unique(np.concatenate([np.empty(0), *rounds_held(model, fired).values()]))
     troughs = trough_warnings(job, model) if model.infected and in_head_counts(model) else []
     return ScenarioRun(job.rows[:, 1:][:, shared.places], held[held >= times[0]], [*run_warnings(model, job), *troughs])
 

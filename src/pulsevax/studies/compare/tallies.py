@@ -9,6 +9,8 @@ from pulsevax.errors import InputError, suggest
 from pulsevax.model.campaigns import campaign_pulses
 from pulsevax.model.counters import Counter, system_with_counters
 from pulsevax.model.definition import Definition, Index, Scenario, stem
+from pulsevax.model.doses import dose_gains
+from pulsevax.model.expr import ZERO
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.model.outcomes import Accrual, accrual, cells_of, in_layout, pooled_counters
@@ -32,7 +34,7 @@ def scenarios_to_compare(model: Model) -> tuple[Scenario, ...]:
     if definition.scenarios:
         return (*definition.scenarios, BASE)
     pulses = (definition.pulses[k] for k in campaign_pulses(model))
-    if names := list(dict.fromkeys(pulse.further_round_of or pulse.name for pulse in pulses)):
+    if names := list(dict.fromkeys(pulse.declared_name for pulse in pulses)):
         return (without_pulses(NO_CAMPAIGNS, names), BASE)
     hint = "add a line such as 'scenario none: sia off' or 'scenario high: coverage = 0.95'"
     raise InputError("no-scenario", "the model has no scenario, and no campaign to leave out", hint)
@@ -55,6 +57,8 @@ class ScenarioSystem:
         self._by = tuple(known[name] for name in by)
         found = self._declared() or {CASES: self._infections()}
         self.outcomes = tuple(found)
+        if DOSES not in found and DOSES not in layout.sizes and (doses := self._doses()):
+            found[DOSES] = doses
         self.tallies: dict[str, Tally] = {}
         counters: list[Counter] = []
         start = 0
@@ -100,6 +104,22 @@ class ScenarioSystem:
         for block in (block for block in self._layout.stratified if block.name in shapes):
             cells.update(zip(block.elements, ((cell,) for cell in cells[block.name]), strict=True))
         return kept, [(own, cells[name]) for name, own in found]
+
+    def _doses(self) -> tuple[tuple[Index, ...], Parts] | None:
+        layout = self._layout
+        if not layout.infected or not (gains := dose_gains(self.model)):
+            return None
+        kept: tuple[Index, ...] = ()
+        for index in self._by:
+            try:
+                gains, kept = dose_gains(self.model, (*kept, index)), (*kept, index)
+            except InputError:  # the vaccinated lack this index
+                continue
+        cells = range(math.prod(len(index.labels) for index in kept))
+        jumps = {jump.name: k for k, jump in enumerate(as_written(layout).jumps) if not jump.ends_a_stay}
+        amounts = {jumps[layout.pulses[k].name]: in_layout(layout, gain, len(cells)) for k, gain in gains.items()}
+        rows = zip(*amounts.values(), strict=True)
+        return kept, _with_cells([Accrual(ZERO, dict(zip(amounts, row, strict=True))) for row in rows], cells)
 
 
 def _shape(definition: Definition, name: str) -> tuple[Index, ...]:
