@@ -70,6 +70,7 @@ def outlook(
     campaigns: Sequence[str] | None = None,
     season: Literal["averaged", "frozen"] = "averaged",
     rtol: float = 1e-8,
+    by: str | None = None,
 ) -> "Outlook":
     """Follow the effective reproduction number through time, and count the cases that the campaigns avert.
 
@@ -89,6 +90,8 @@ def outlook(
         Whether R averages seasonal terms over their period, or holds them at their value of the day.
     rtol : float, default 1e-8
         The relative tolerance of each step.
+    by : str, optional
+        An index, such as "place". R is then also found for each of its labels, to say where protection lapses first.
 
     Returns
     -------
@@ -105,4 +108,4 @@ def outlook(
     from pulsevax.analysis.outlook.follow import outlook
 
     model = as_model(model)
-    return outlook(model, as_time(model, until), as_time(model, after, "after"), campaigns, season, rtol)
+    return outlook(model, as_time(model, until), as_time(model, after, "after"), campaigns, season, rtol, by)

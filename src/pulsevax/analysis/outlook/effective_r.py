@@ -3,15 +3,16 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pulsevax.analysis.outlook.dense_radius import DenseRadius
 from pulsevax.analysis.outlook.steady_stays import SteadyStay
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.linear import without_infection
-from pulsevax.model.algebra import apply, differentiate, mul, rebuild, substitute, total
+from pulsevax.model.algebra import add, apply, differentiate, mul, rebuild, substitute
 from pulsevax.model.arrays import Pool, Product, Take, picked
 from pulsevax.model.clock import read_clock
 from pulsevax.model.evaluate import NUMPY, Formulas, Operations, constants
@@ -35,16 +36,17 @@ from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import shape
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats, Ints
-from pulsevax.numerics.graphs import strong_components
 from pulsevax.numerics.periods import MOST_CYCLES, common_period
-from pulsevax.numerics.perron import perron_root
+
+if TYPE_CHECKING:
+    from pulsevax.analysis.outlook.sparse_radius import SparseRadius
 
 PHASE = Param("the time within the season")
 _PHASES = 2048  # points over which a season is averaged: several to a day of a year, so that school terms are resolved
 # Those who leave a class one lag after entering it make its balance 0 = 0. A discount this slight, over the longest
 # lag, turns that into the limit; it is the square root of rounding error, which balances bias against cancellation.
 _DISCOUNT = 1e-8
-_DENSE = 24  # rows, up to which all eigenvalues cost less than iterating for one
+_FEWEST_SPARSE = 64  # infected numbers, up to which whole matrices cost less than loading SciPy's sparse ones
 # Prefixes that name an infected state as it is held in a head count, and a small perturbation of it.
 _HELD, _SMALL = "held ", "small "
 
@@ -83,24 +85,26 @@ class _SteadyStays:
     """
 
     def __init__(self, system: System, values: Values) -> None:
-        self._stays: list[tuple[SteadyStay, Formulas, dict[Expr, tuple[int, int] | None]]] = []
+        self._stays: list[tuple[SteadyStay, Formulas, dict[Expr, int | None]]] = []
+        self.sizes: dict[str, int] = {}  # of those rates that are arrays
         outflows: dict[Expr, Expr] = {}
         for k, sojourn in enumerate(system.sojourns):
             owners = [system.counted[Dwelling(sojourn, "present", j)] for j in range(len(sojourn.entries))]
             if not any(name in system.infected for name, _ in owners):
                 continue
             people = [picked(State(name), strata, system.sizes) for name, strata in owners]
-            rates: dict[Expr, tuple[int, int] | None] = {}  # with the place of each in the matrix, or None for it all
-            if (size := len(owners[0][1])) > 1:
-                rates[matrix := State(f"rates {k}")] = None
-                outflows[Dwelling(sojourn, "leaving", 0)] = Product(matrix, people[0], size)
-            for i in range(len(owners) if size == 1 else 0):
-                own = {j: State(f"rate {k} {i} {j}") for j in (range(len(owners)) if sojourn.moves else [i])}
-                outflows[Dwelling(sojourn, "leaving", i)] = total(mul(rate, people[j]) for j, rate in own.items())
-                rates.update((rate, (i, j)) for j, rate in own.items())
+            size = len(owners[0][1])
+            stay = SteadyStay(sojourn, size * len(owners), values)
+            rates: dict[Expr, int | None] = {}  # with the place of each among the stay's pairs, or None for them all
+            if size > 1:
+                rows, columns = zip(*stay.pairs, strict=True)
+                rates[array := State(f"rates {k}")], self.sizes[f"rates {k}"] = None, len(rows)
+                outflows[Dwelling(sojourn, "leaving", 0)] = Pool(mul(array, Take(people[0], columns)), rows, size)
+            for place, (i, j) in enumerate(stay.pairs if size == 1 else ()):
+                rates[rate := State(f"rate {k} {i} {j}")], leaving = place, Dwelling(sojourn, "leaving", i)
+                outflows[leaving] = add(outflows.get(leaving, ZERO), mul(rate, people[j]))
             varying = [system.rates[system.position[name]] for name in state_names(sojourn.exposure)] or [ZERO]
             hazard = without_infection(_without_past(varying, set(), values)[0], system.infected)
-            stay = SteadyStay(sojourn, size * len(owners), values)
             self._stays.append((stay, Formulas(substitute(hazard, {SCALE: ONE})), rates))
         self.system = (
             system.substituted(outflows).only(set(system.names) - set(system.bookkeeping))
@@ -111,8 +115,8 @@ class _SteadyStays:
     def rates(self, leaf: Callable[[Expr], Any]) -> dict[Expr, Any]:
         found: dict[Expr, Any] = {}
         for stay, hazard, rates in self._stays:
-            matrix = stay.rates(hazard(leaf)[0])
-            found.update((rate, float(matrix[at]) if at else matrix.reshape(-1, 1)) for rate, at in rates.items())
+            own = stay.rates(hazard(leaf)[0])
+            found.update((rate, own[:, None] if at is None else float(own[at])) for rate, at in rates.items())
         return found
 
 
@@ -125,9 +129,17 @@ class EffectiveR:
 
     `system` is as written, with its new infections marked. `period` is that of the season: the `declared` one, or else
     the one that the rates show, or None. If `averaged`, each periodic term is replaced by its mean over that period.
+    `places` gives the positions of each place's own among the infected numbers of a system.
     """
 
-    def __init__(self, system: System, values: Values, declared: Expr | None, averaged: bool) -> None:
+    def __init__(
+        self,
+        system: System,
+        values: Values,
+        declared: Expr | None,
+        averaged: bool,
+        places: Callable[[System], Sequence[Ints]] | None = None,
+    ) -> None:
         self._stays = _SteadyStays(system, values)
         system = self._stays.system
         self._system, self._values = system, values
@@ -148,21 +160,50 @@ class EffectiveR:
             if isinstance(node, State) or not moving.isdisjoint(node.children):
                 moving.add(node)
         self._formulas = Formulas(roots, lambda node: node not in moving)
-        self._timed = [leaf for leaf in self._formulas.leaves if leaf not in moving and TIME in walk([leaf])]
+        self._timed: list[Expr] = []
+        self._known: dict[Expr, Any] = {}
+        self._add_leaves(self._formulas, moving)
+        self._inputs: dict[Expr, int] = {small[State(name)]: system.sizes[name] for name in infected}
+        self._size = sum(self._inputs.values())
+        self._groups = {False: [np.arange(self._size)], True: list(places(system)) if places else []}
+        self._dense = {key: [DenseRadius() for _ in groups] for key, groups in self._groups.items()}
+        self._sparse: dict[bool, SparseRadius] = {}
+        if self._size > _FEWEST_SPARSE:
+            self._prepare_sparse(slopes, moving)
+
+    def _prepare_sparse(self, slopes: list[Expr], moving: set[Expr]) -> None:
+        """Read F and V as sparse maps, unless they have no such form."""
+        from pulsevax.analysis.outlook.linear_map import MapReader, NotLinearError
+        from pulsevax.analysis.outlook.sparse_radius import SparseRadius
+
+        def constant(node: Expr) -> Any:
+            if any(part is TIME or isinstance(part, State) for part in walk([node])):
+                return None
+            return np.asarray(self._over_the_season(Formulas([node]), 0.0)[0])
+
+        new = differentiate(slopes, {SCALE: ONE})
+        if SCALE in walk(new):
+            return
+        sizes = self._system.sizes | {_HELD + name: size for name, size in self._system.sizes.items()}
+        reader = MapReader(self._inputs, sizes | self._stays.sizes, constant)
+        try:
+            maps = reader.read(new), reader.read(substitute(slopes, {SCALE: ZERO}))
+        except NotLinearError:
+            return
+        for node in walk(reader.factors):
+            if isinstance(node, State) or not moving.isdisjoint(node.children):
+                moving.add(node)
+        self._factors = Formulas(list(reader.factors), lambda node: node not in moving)
+        self._add_leaves(self._factors, moving)
+        self._sparse = {key: SparseRadius(*maps, self._discount, own) for key, own in self._groups.items() if own}
+
+    def _add_leaves(self, formulas: Formulas, moving: set[Expr]) -> None:
+        """Work out the constant leaves of these formulas, and note those that change with time."""
+        leaves = [leaf for leaf in formulas.leaves if leaf not in moving]
+        self._timed = list(dict.fromkeys([*self._timed, *(leaf for leaf in leaves if TIME in walk([leaf]))]))
         self._clock = Formulas(self._timed)
-        fixed = [leaf for leaf in self._formulas.leaves if leaf not in moving and leaf not in self._timed]
-        self._known = dict(zip(fixed, self._over_the_season(Formulas(fixed), 0.0), strict=True))
-        directions, at = np.eye(sum(system.sizes[name] for name in infected)), 0
-        for name in infected:
-            size = system.sizes[name]
-            self._known[State(_SMALL + name)] = directions[at : at + size] if size > 1 else directions[at]
-            at += size
-        self._size = at
-        self._loops: dict[bytes, Any] = {}  # the states on loops, for each pattern of links
-        self._guess = np.empty(0)  # the last eigenvector, from which the next search for one starts
-        # The last V and the states that new infections entered, with those columns of its inverse. V seldom changes.
-        self._leaving = self._time_spent = np.empty(0)
-        self._entries: Ints = np.empty(0, np.intp)
+        fixed = [leaf for leaf in leaves if leaf not in self._timed]
+        self._known.update(zip(fixed, self._over_the_season(Formulas(fixed), 0.0), strict=True))
 
     def _over_the_season(self, formulas: Formulas, t: float) -> list[Any]:
         """The formulas at time `t`, each averaged over the season if it depends on PHASE."""
@@ -174,6 +215,14 @@ class EffectiveR:
         """R at time `t`. `offset` says where each state begins in `state`. It is infinite if the infected never
         decline.
         """
+        return float(self._radii(self._leaves(t, state, offset), False)[0])
+
+    def by_place(self, t: float, state: Floats, offset: Mapping[str, int]) -> Floats:
+        """R in each of the `places` by itself. Whoever leaves it, or is infected from it elsewhere, is lost to it."""
+        return self._radii(self._leaves(t, state, offset), True)
+
+    def _leaves(self, t: float, state: Floats, offset: Mapping[str, int]) -> Callable[[Expr], Any]:
+        """What gives the value of each leaf of the formulas, apart from the perturbations."""
         known = self._known | dict(zip(self._timed, self._over_the_season(self._clock, t), strict=True))
 
         def leaf(node: Expr) -> Any:
@@ -186,46 +235,37 @@ class EffectiveR:
         known |= self._stays.rates(
             lambda node: t if node is TIME else self._values[node] if node in self._values else leaf(node)
         )
+        return leaf
+
+    def _radii(self, leaf: Callable[[Expr], Any], split: bool) -> Floats:
+        groups = self._groups[split]
+        radii = np.full(len(groups), np.nan)
+        if self._sparse:
+            factors = self._factors(leaf)
+            if not all(np.isfinite(factor).all() for factor in factors):
+                if not np.isfinite(self._slopes(leaf, np.ones((self._size, 1)))).all():
+                    return radii
+                factors = [np.nan_to_num(factor, posinf=0, neginf=0) for factor in factors]  # an `if` guards them
+            with np.errstate(all="ignore"):
+                radii = self._sparse[split](factors)
+        for k in np.flatnonzero(np.isnan(radii)):
+            own, directions = groups[k], np.zeros((self._size, len(groups[k])))
+            directions[own, np.arange(len(own))] = 1
+            if np.isfinite(rows := self._slopes(leaf, directions)).all():
+                everything, transitions = (half[own] for half in np.split(rows, 2))
+                leaving = self._discount * np.eye(len(own)) - transitions
+                radii[k] = self._dense[split][k](everything - transitions, leaving)
+        return radii
+
+    def _slopes(self, leaf: Callable[[Expr], Any], directions: Floats) -> Floats:
+        """The change in the rates of the infected along each column: with new infections, and below that without."""
+        sizes = list(self._inputs.values())
+        parts = np.split(directions, np.cumsum(sizes)[:-1])
+        small = {node: part if len(part) > 1 else part[0] for node, part in zip(self._inputs, parts, strict=True)}
         with np.errstate(all="ignore"):
-            found = self._formulas.over(_OPERATIONS, float, leaf)
-        sizes = [self._system.sizes[name] for name in self._system.infected] * 2
-        rows = np.vstack([np.broadcast_to(x, (size, self._size)) for x, size in zip(found, sizes, strict=True)])
-        if not np.isfinite(rows).all():
-            return math.nan
-        everything, transitions = np.split(rows, 2)
-        return self._radius(everything - transitions, self._discount * np.eye(self._size) - transitions)
-
-    def _radius(self, new: Floats, leaving: Floats) -> float:
-        """The spectral radius of F V^-1, where F is `new` and V is `leaving`.
-
-        Only states that lie on a loop through a new infection count, since V may be singular in the others.
-        """
-        links = (new != 0) | (leaving != 0)
-        if (pattern := np.packbits([links, new != 0]).tobytes()) not in self._loops:
-            self._loops[pattern] = np.array(_on_loops(links, new != 0), np.intp)
-        kept = np.ix_(self._loops[pattern], self._loops[pattern])
-        new, leaving = new[kept], leaving[kept]
-        if not (entries := np.flatnonzero(new.any(axis=1))).size:
-            return 0.0
-        if not (np.array_equal(leaving, self._leaving) and np.array_equal(entries, self._entries)):
-            try:
-                self._time_spent = np.linalg.solve(leaving, np.eye(len(new))[:, entries])
-            except np.linalg.LinAlgError:
-                return math.inf
-            self._leaving, self._entries = leaving, entries
-        matrix = new[entries] @ self._time_spent
-        if not np.isfinite(matrix).all() or (self._time_spent[entries, np.arange(len(entries))] < 0).any():
-            return math.inf  # the infected do not decline even without new infections
-        if len(matrix) > _DENSE and (found := perron_root(matrix, self._guess)):
-            radius, self._guess = found
-            return radius
-        return max(0.0, float(np.linalg.eigvals(matrix).real.max()))
-
-
-def _on_loops(links: Any, new: Any) -> list[int]:
-    """The states of each strongly connected component of `links` within which one of the `new` links lies."""
-    components = strong_components({k: np.flatnonzero(row).tolist() for k, row in enumerate(links)})
-    return sorted(k for component in components if new[np.ix_(component, component)].any() for k in component)
+            found = self._formulas.over(_OPERATIONS, float, lambda node: small[node] if node in small else leaf(node))
+        columns = directions.shape[1]
+        return np.vstack([np.broadcast_to(x, (size, columns)) for x, size in zip(found, sizes * 2, strict=True)])
 
 
 def _without_past(rates: list[Expr], infected: set[str], values: Values) -> tuple[list[Expr], float]:

@@ -1,20 +1,23 @@
 """Running a model with and without its campaigns, and finding where R passes 1."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from functools import partial
 from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.analysis.outlook.cases import campaign_names, case_counters, marked
+from pulsevax.analysis.outlook.crossings import SAME_INSTANT, brackets, crossing_times
 from pulsevax.analysis.outlook.effective_r import EffectiveR
+from pulsevax.analysis.outlook.places import index_named, infected_by, lapse
 from pulsevax.analysis.outlook.result import Outlook, Season
 from pulsevax.analysis.runs import (
     Values,
     begin,
     fired_pulses,
+    frozen,
     hidden_switches,
     output_times,
     require_success,
@@ -22,13 +25,14 @@ from pulsevax.analysis.runs import (
     tolerance,
     unsettled_conditions,
 )
-from pulsevax.engine.interface import SAME_TIME
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import differentiate
 from pulsevax.model.counters import system_with_counters
+from pulsevax.model.definition import Definition
 from pulsevax.model.expr import ONE, Expr, State, state_names
 from pulsevax.model.lowering import as_written, choose_layout
-from pulsevax.model.model import Model, compact_of, values_of
+from pulsevax.model.model import Model, compact_of, resolve, settings_of
+from pulsevax.model.scenarios import scenario_settings, with_switches, without_pulses
 from pulsevax.model.system import System, run_values
 from pulsevax.model.true_at_start import model_warnings
 from pulsevax.numerics.arrays import Floats
@@ -38,15 +42,18 @@ EVEN_ROWS = 300  # evenly spaced, which is enough for a smooth plot
 STEP_ROWS = 200  # of the solver's own steps, which crowd where the state moves quickly
 ROWS_A_SEASON = 24  # at least, where R follows the season and so may pass 1 twice in each
 MOST_EVEN_ROWS, MOST_FIRINGS = 20_000, 5000  # each row costs an eigenvalue, so these keep an outlook to seconds
-REFINEMENTS, CUTS = 2, 64  # further runs that narrow the brackets of the crossings, and into how many parts each does
-LEVEL_WITH_ONE = 1e-7  # R within this of 1, as at an endemic equilibrium, is on neither side
-SAME_INSTANT = 2 * SAME_TIME  # relative; it takes in every time that the engine may have merged with a given one
 NOTICEABLE = 1e-6  # of the whole population; a smaller outbreak or negative value may be the solver's error
 EXTINCT = 1e-10  # of the whole population: less than one person in any real one
 
 
 def outlook(
-    model: Model, until: float, start: float | None, campaigns: str | Iterable[str] | None, season: Season, rtol: float
+    model: Model,
+    until: float,
+    start: float | None,
+    campaigns: str | Iterable[str] | None,
+    season: Season,
+    rtol: float,
+    by: str | None = None,
 ) -> Outlook:
     """Follow R and the cases to `until`, with and without the campaigns. `pulsevax.outlook` documents the arguments."""
     definition = choose_layout(compact_of(model))
@@ -60,13 +67,15 @@ def outlook(
     if start is not None and not 0 <= start < end:
         raise InputError("bad-value", f"after is t = {start:g}, outside the run", f"choose it from 0 to below {end:g}")
     names = campaign_names(model, campaigns)
-    values = run_values(definition, values_of(model))
-    if not (counters := case_counters(model, definition)):
+    index = None if by is None else index_named(definition, by)
+    counting, values, bare_values = _with_and_without(model, names)
+    if not (counters := case_counters(model, counting)):
         hint = "name its parameter, as in 'transmission beta'"
         raise InputError("no-transmission", "no term that makes new infections was found", hint)
-    system = system_with_counters(as_written(definition), list(counters.values()))
+    system = system_with_counters(as_written(counting), list(counters.values()))
     declared = definition.period and definition.expand(definition.period)
-    effective_R = EffectiveR(marked(model, definition), values, declared, season == "averaged")
+    places = index and partial(infected_by, definition, index=index)
+    effective_R = EffectiveR(marked(model, definition), values, declared, season == "averaged", places)
 
     seasons = end / effective_R.period if effective_R.period and season == "frozen" else 0
     even = np.linspace(0, end, int(min(max(EVEN_ROWS, ROWS_A_SEASON * seasons), MOST_EVEN_ROWS)) + 1)
@@ -76,17 +85,34 @@ def outlook(
     def at(row: Floats) -> float:
         return effective_R(float(row[0]), row[1:], system.offset)
 
-    R = np.array([at(row) for row in rows])
-    rises, falls = _crossings(t, R, lambda times: np.column_stack([times, run(system, values, times, rtol)]), at)
+    def at_place(place: int, row: Floats) -> float:
+        return float(effective_R.by_place(float(row[0]), row[1:], system.offset)[place])
+
     held = {name: fired.get(name, np.empty(0)) for name in names}
     if start is None:
         start = float(max((times[-1] for times in held.values() if times.size), default=0))
-    cases = without = rows[:, 1:][:, [system.offset[counter.name] for counter in counters.values()]]
-    if names:
-        bare = replace(definition, pulses=tuple(p for p in definition.pulses if p.name not in names))
-        bare_system = system_with_counters(as_written(bare), list(case_counters(model, bare).values()))
-        columns = [bare_system.offset[counter.name] for counter in counters.values()]
-        without = run(bare_system, values, t, rtol)[:, columns]
+    first = np.searchsorted(t, start * (1 + SAME_INSTANT), side="right") - 1
+    R = np.array([at(row) for row in rows])
+    local = np.array([effective_R.by_place(row[0], row[1:], system.offset) for row in rows] if index else [])
+    R_by = dict(zip(index.labels if index else (), frozen(local.T.copy()), strict=True))
+    lapsing = {
+        label: bracket
+        for k, (label, own) in enumerate(R_by.items())
+        if (bracket := lapse(brackets(t, own, partial(at_place, k)), start, own[first] > 1))
+    }
+    passing = brackets(t, R, at)
+    times = crossing_times(
+        [*passing, *lapsing.values()], lambda ts: np.column_stack([ts, run(system, values, ts, rtol)])
+    )
+    rises, falls = (
+        tuple(x for x, own in zip(times, passing, strict=False) if own.rising == up) for up in (True, False)
+    )
+    lapses = {label: 0.0 if own[first] > 1 else None for label, own in R_by.items()}
+    lapses.update(zip(lapsing, times[len(passing) :], strict=True))
+    order = sorted(lapses, key=lambda label: (lapses[label] is None, lapses[label], -R_by[label][first]))
+    columns = [system.offset[counter.name] for counter in counters.values()]
+    cases = rows[:, 1:][:, columns]
+    without = run(system, bare_values, t, rtol)[:, columns] if names else cases
     totals = {name: (float(cases[-1, k]), float(without[-1, k])) for k, name in enumerate(counters)}
     arrays = [t.copy(), R, cases.sum(axis=1), without.sum(axis=1)]
     for array in (*arrays, *held.values()):
@@ -101,12 +127,27 @@ def outlook(
         MappingProxyType(held),
         season if effective_R.period else None,
         start,
-        float(R[np.searchsorted(t, start * (1 + SAME_INSTANT), side="right") - 1]),
+        float(R[first]),
         next((time for time in rises if time >= start), None),
         rises,
         falls,
         (*model_warnings(model), *hidden_switches(system), *doubts, *_warnings(model, system, rows, R, names)),
+        by,
+        MappingProxyType(R_by),
+        MappingProxyType({label: lapses[label] for label in order}),
     )
+
+
+def _with_and_without(model: Model, campaigns: list[str]) -> tuple[Definition, Values, Values]:
+    """The model with a switch for its campaigns, so that both runs share a program, and its values on and off."""
+    declared = dict.fromkeys(pulse.declared_name for pulse in compact_of(model).pulses if pulse.name in campaigns)
+    bare = without_pulses("without", list(declared))
+    definition, given = with_switches(compact_of(model), (bare,)), settings_of(model)
+    on, off = (
+        run_values(definition, {node: float(x) for node, x in resolve(definition, settings).items()})
+        for settings in (given, scenario_settings(definition, (bare,), bare, given))
+    )
+    return choose_layout(definition), on, off
 
 
 def _rows(system: System, values: Values, times: Floats, rtol: float) -> tuple[Floats, dict[str, Floats], list[str]]:
@@ -131,37 +172,6 @@ def _rows(system: System, values: Values, times: Floats, rtol: float) -> tuple[F
     steps = t[:: math.ceil(len(t) / STEP_ROWS)]
     kept = np.concatenate([last_at(times), last_at(steps), last_at(pulses), last_at(pulses) - 1])
     return rows[np.unique(kept).clip(0)], fired, list(unsettled_conditions(job))
-
-
-def _crossings(
-    t: Floats, R: Floats, states: Callable[[Floats], Floats], at: Callable[[Floats], float]
-) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """The times at which R rises through 1, and those at which it falls.
-
-    `states` makes a run and gives its rows at the times asked for, and `at` gives R for a row. A run costs far more
-    than R does, so all brackets share each further run, and each is then narrowed by bisection among its rows.
-    """
-    sided = np.flatnonzero(np.abs(R - 1) > LEVEL_WITH_ONE)
-    turns = np.flatnonzero(np.diff(R[sided] > 1))
-    if not turns.size:
-        return (), ()
-    a, b = sided[turns], sided[turns + 1]
-    lo, hi, R_lo, R_hi, rising = t[a], t[b], R[a], R[b], R[b] > 1
-    wide = np.flatnonzero(hi - lo > SAME_INSTANT * hi)  # the others are pulses
-    for _ in range(REFINEMENTS if wide.size else 0):
-        cuts = np.linspace(lo[wide], hi[wide], CUTS + 1, axis=1)[:, 1:-1]
-        rows = states(cuts.ravel()).reshape(*cuts.shape, -1)
-        for k, inside in zip(wide, rows, strict=True):
-            left, right = -1, len(inside)
-            while right - left > 1:
-                middle = (left + right) // 2
-                if ((value := at(inside[middle])) > 1) == rising[k]:
-                    right, hi[k], R_hi[k] = middle, inside[middle, 0], value
-                else:
-                    left, lo[k], R_lo[k] = middle, inside[middle, 0], value
-    with np.errstate(all="ignore"):
-        times = lo + (hi - lo) * np.nan_to_num((1 - R_lo) / (R_hi - R_lo), nan=0.5)
-    return tuple(times[rising].tolist()), tuple(times[~rising].tolist())
 
 
 def _warnings(model: Model, system: System, rows: Floats, R: Floats, campaigns: list[str]) -> Iterator[str]:

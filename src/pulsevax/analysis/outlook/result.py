@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from pulsevax.formats.dates import model_date
@@ -50,6 +50,13 @@ class Outlook(Result):
         The day of that time, if the model has a start date.
     rises, falls
         Every time at which R rises through 1, and every time at which it falls through 1.
+    by
+        The index for each of whose labels R was also found, or None.
+    R_by
+        For each of those labels, R at the times `t`, counting only the infection that stays within it.
+    lapses
+        For each of them, earliest first, when its R next rises through 1 from `after` on, or None if it does not.
+        If it is above 1 already at `after`, this is the time since which it has been.
     warnings
         Anything that should make you doubt the result. Nothing is printed, so a script should read these.
     """
@@ -68,6 +75,9 @@ class Outlook(Result):
     rises: tuple[float, ...]
     falls: tuple[float, ...]
     warnings: tuple[str, ...]
+    by: str | None = None
+    R_by: Mapping[str, Floats] = field(default_factory=dict)
+    lapses: Mapping[str, float | None] = field(default_factory=dict)
 
     @property
     def averted(self) -> float:
@@ -88,13 +98,17 @@ class Outlook(Result):
         import pandas as pd
 
         columns = {"R": self.R, "cases": self.cases, "cases_without": self.cases_without}
+        columns |= {f"R[{label}]": own for label, own in self.R_by.items()}
         dates = {"date": [self.date(t) for t in self.t]} if self.date(0) else {}
         return pd.DataFrame(dates | columns, index=pd.Index(self.t, name="t"))
 
     def _data(self) -> Mapping[str, object]:
         date = self.passes_one_date
         keys = ("after", "R_after", "rises", "falls", "averted", "cases_by_state", "campaigns", "season")
+        days = {label: None if time is None else self.date(time) for label, time in self.lapses.items()}
+        dates = {label: day and day.isoformat() for label, day in days.items()}
         return {
+            **({"by": self.by, "lapses": self.lapses, "lapses_date": dates, "R_by": self.R_by} if self.by else {}),
             "passes_one": self.passes_one,
             "passes_one_date": date and date.isoformat(),
             **{key: getattr(self, key) for key in (*keys, "t", "R", "cases", "cases_without", "warnings")},

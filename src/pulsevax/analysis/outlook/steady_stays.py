@@ -13,7 +13,8 @@ from pulsevax.numerics.graphs import strong_components
 class SteadyStay:
     """The rates of one `Sojourn` over `size` strata, which may be states of their own or an array.
 
-    Each group of strata that moves join is solved apart, and groups that are alike are solved once.
+    Each group of strata that moves join is solved apart, and groups that are alike are solved once. `pairs` lists
+    the pairs of strata within each group.
     """
 
     def __init__(self, sojourn: Sojourn, size: int, values: Values) -> None:
@@ -36,22 +37,24 @@ class SteadyStay:
             part = Sojourn(sojourn.duration, ZERO, (ZERO,) * len(group), own, pairs, speeds)
             alike.setdefault(part, []).append(group)
         self._groups = [(StayKernel(part, values), groups) for part, groups in alike.items()]
-        self._hazards, self._matrix = np.full(size, np.nan), np.zeros((size, size))
+        self.pairs = [(a, b) for groups in alike.values() for group in groups for a in group for b in group]
+        self._hazards, self._rates = np.full(size, np.nan), np.empty(0)
 
     def rates(self, hazard: Floats | float) -> Floats:
-        """The rate at which stays end in each stratum (rows), for each head in each stratum (columns).
+        """The rate at which stays end in the first stratum of each of the `pairs`, for each head in the second.
 
-        `hazard` is that of the losses that vary, for all strata or for each. The result holds until the next call.
+        `hazard` is that of the losses that vary, for all strata or for each.
         """
-        hazards = np.broadcast_to(np.ravel(hazard), len(self._matrix))
+        hazards = np.broadcast_to(np.ravel(hazard), len(self._hazards))
         if np.array_equal(hazards, self._hazards):
-            return self._matrix
+            return self._rates
+        blocks = []
         for kernel, groups in self._groups:
             solved: dict[float, Floats] = {}
             for group in groups:
                 if (own := float(hazards[group[0]])) not in solved:
                     present, leaving = (kernel.transform(kind, 0, own) for kind in ("present", "leaving"))
                     solved[own] = leaving @ np.linalg.inv(present) if kernel.mean else 0 * leaving
-                self._matrix[np.ix_(group, group)] = solved[own]
-        self._hazards = hazards.copy()
-        return self._matrix
+                blocks.append(solved[own].ravel())
+        self._hazards, self._rates = hazards.copy(), np.concatenate(blocks)
+        return self._rates

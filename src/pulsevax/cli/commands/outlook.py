@@ -16,6 +16,7 @@ def configure(parser: Parser) -> None:
     add("--campaigns", type=names, action="extend", metavar="A,B", help=campaigns)
     season = "average seasonal terms over their period (default), or hold them at their value of the day"
     add("--season", choices=("averaged", "frozen"), default="averaged", help=season)
+    add("--by", metavar="INDEX", help="also follow R in each place, to say where protection lapses first")
     add("--rtol", type=number, default=1e-8, metavar="X", help="the relative tolerance of each step (default: 1e-8)")
     add_files(parser)
 
@@ -23,7 +24,7 @@ def configure(parser: Parser) -> None:
 def run(options: Namespace) -> "pv.Outlook":
     model = load_model(options)
     check_files(options)
-    choices = {name: getattr(options, name) for name in ("after", "campaigns", "season", "rtol")}
+    choices = {name: getattr(options, name) for name in ("after", "campaigns", "season", "rtol", "by")}
     result = pv.outlook(model, options.until, **choices)
     write_files(options, result)
     return result

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pulsevax.analysis.outlook import Outlook
+from pulsevax.analysis.outlook.crossings import SAME_INSTANT
 from pulsevax.model.campaigns import rounds_held
 from pulsevax.model.model import compact_of
 from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
 
     from pulsevax.present.export import Columns
 
+MOST_PLACES = 40  # in a summary
+NAMED_PLACES = 3  # the first to lapse, which a plot names
 _SEASONS = {None: "", "averaged": ", with the season averaged out", "frozen": ", with the season held where it is"}
 
 
@@ -37,6 +40,7 @@ def summary(result: Outlook) -> list[SummaryBlock]:
     if len(result.cases_by_state) > 1:
         rows = [(name, *map(amount, totals)) for name, totals in result.cases_by_state.items()]
         blocks.append(TableBlock(("cases that enter", "with", "without"), rows, "<>>"))
+    blocks += _places(result)
     note = (
         f"R is an instantaneous measure, not the exact R0: it is what one case would cause if the uninfected stayed "
         f"as they are{_SEASONS[result.season]}. Cases are all new infections, reported or not."
@@ -55,6 +59,24 @@ def _headline(result: Outlook) -> Headline:
     return Headline(f"R does not pass 1 from {_when(result, result.after)} to {_when(result, result.t[-1])}.", "good")
 
 
+def _places(result: Outlook) -> list[SummaryBlock]:
+    """Where protection lapses first."""
+    if not result.by:
+        return []
+    rows, first = [], np.searchsorted(result.t, result.after * (1 + SAME_INSTANT), side="right") - 1
+    for label, time in list(result.lapses.items())[:MOST_PLACES]:
+        R = result.R_by[label]
+        when = "not in this run" if time is None else _when(result, time) if time else "from the start"
+        rows.append((label, when, number(R[first], 3), number(R[-1], 3)))
+    lapsed = sum(time is not None for time in result.lapses.values())
+    text = f"By {result.by}, protection lapses in {lapsed:,} of {len(result.lapses):,}"
+    text += f", first in {rows[0][0]}." if lapsed else "."
+    header = (result.by, "R is above 1 from", f"R at {_when(result, result.after)}", "R at the end")
+    note = "Each of these counts only the infection that stays within it."
+    note += f" The first {MOST_PLACES} are shown; --out saves them all." if len(result.lapses) > MOST_PLACES else ""
+    return [Paragraph(text), TableBlock(header, rows, "<<>>"), Paragraph(note, "faint")]
+
+
 def _when(result: Outlook, time: float) -> str:
     return str(result.date(time) or f"t = {number(time)}")
 
@@ -66,16 +88,35 @@ def _at(result: Outlook, time: float) -> str:
 
 def columns(result: Outlook) -> "Columns":
     dates = [("date", [str(result.date(t) or "") for t in result.t])] if result.date(0) else []
-    return [("t", result.t), *dates, ("R", result.R), ("cases", result.cases), ("cases_without", result.cases_without)]
+    cases = [("cases", result.cases), ("cases_without", result.cases_without)]
+    return [("t", result.t), *dates, ("R", result.R), *cases, *((f"R[{own}]", R) for own, R in result.R_by.items())]
 
 
 def draw(result: Outlook, figure: "Figure") -> None:
-    from pulsevax.present.drawing import BLACK, BLUE, GREEN, GREY, VERMILION, entitle, legend_below, time_axis
+    from pulsevax.present.drawing import (
+        BLACK,
+        BLUE,
+        GREEN,
+        GREY,
+        ORANGE,
+        PURPLE,
+        SKY,
+        VERMILION,
+        entitle,
+        label,
+        legend_below,
+        time_axis,
+    )
 
     figure.set_size_inches(7, 5.4)
     above, below = figure.subplots(2, sharex=True)
     t, R = result.t, result.R
     above.plot(t, R, color=BLUE, label="with campaigns")
+    for k, place in enumerate(result.lapses):
+        if k < NAMED_PLACES:
+            above.plot(t, result.R_by[place], color=(ORANGE, PURPLE, SKY)[k], linewidth=1, label=label(place, 20, 1))
+        else:
+            above.plot(t, result.R_by[place], color=GREY, linewidth=0.4, alpha=0.4, zorder=1)
     above.axhline(1, color=BLACK, linewidth=0.7)
     above.fill_between(t, 1, R, where=R > 1, interpolate=True, color=VERMILION, alpha=0.15, linewidth=0)
     if (rounds := np.concatenate([np.empty(0), *result.campaigns.values()])).size:
@@ -91,5 +132,5 @@ def draw(result: Outlook, figure: "Figure") -> None:
         below.plot(t, result.cases_without, "--", color=GREY, label="without")
     below.set(ylabel="cases so far", xlim=(0, t[-1]), ylim=(0, None))
     time_axis(below, compact_of(result.model).calendar, 0, t[-1])
-    legend_below(figure, [above, below])
+    legend_below(figure, [above, below], 4 if result.by else 5)
     entitle(figure, result.model)
