@@ -100,6 +100,21 @@ def unsettled_conditions(job: Run) -> Iterator[str]:
         yield f"at t = {job.unsure_from:.6g} {UNSETTLED}"
 
 
+def negative_lag(where: str) -> InputError:
+    """The error for a variable lag that reads the future. `where` begins with the time."""
+    hint = "a lag must be a number from 0 up at all times: change the values that it depends on, or write max(lag, 0)"
+    return InputError("negative-lag", f"a lag turns negative, or has no value, {where}", hint)
+
+
+def backwards_lag(time: float | None) -> Iterator[str]:
+    """A warning if there is a time by which t - lag has run backwards."""
+    if time is not None:
+        yield (
+            f"t - lag runs backwards by t = {time:.4g}: a lag grows faster than time passes, so part of the past is "
+            "read again; if it is a waiting time, people overtake each other, and a factor 1 - lag' turns negative"
+        )
+
+
 @lru_cache(maxsize=256)
 def _timing(trigger: Every) -> Formulas:
     return Formulas([trigger.start, trigger.period, trigger.end or Number(math.inf)])
@@ -184,6 +199,8 @@ def require_success(job: Run) -> None:
         name = system.jumps[int(job.cells("endless jump")[0])].name
         hint = "make the pulse move the state well clear of its condition, or add 'rearm when' or 'at most every' to it"
         raise ComputationError("endless-firing", f"pulse '{name}' fires endlessly {where}", hint)
+    if status == Status.NEGATIVE_LAG:
+        raise negative_lag(f"at t = {t:.7g}, where {state}")
     if status == Status.TOO_MANY_STEPS:
         hint = (
             "look for a condition on a state that switches back and forth (smooth it with tanh), "

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pulsevax.analysis.results import Simulation
 from pulsevax.analysis.runs import (
     Values,
+    backwards_lag,
     begin,
     firing_times,
     frozen,
@@ -94,6 +95,7 @@ def run_warnings(model: Model, job: Run) -> Iterator[str]:
     """Warn of unsettled conditions, of negative states, and of infected ones that fell out of the range of doubles."""
     system, negative, underflowed = job.system, job.negative_states, job.underflowed_states
     yield from unsettled_conditions(job)
+    yield from backwards_lag(job.backwards_from)
     for i, (name, start) in enumerate(model.states.items()) if negative or underflowed else ():
         if i in negative and start >= 0:
             t, jump = negative[i]

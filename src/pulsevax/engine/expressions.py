@@ -1,6 +1,8 @@
 """A system's expressions as machine code, with their lags and kernel averages read from the history."""
 
-from collections.abc import Callable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import accumulate
 
@@ -9,8 +11,8 @@ from pulsevax.engine.functions import STAGED, containing, power, series_at
 from pulsevax.engine.history import Cursor, HistoryBuffer
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import DENSITY
-from pulsevax.engine.lags import LagReader
-from pulsevax.engine.lanes import Cells, Element, Lanes
+from pulsevax.engine.lags import LagReader, Reading
+from pulsevax.engine.lanes import Cell, Cells, Element, Lanes
 from pulsevax.engine.powers import as_products, constant_power
 from pulsevax.engine.quadrature import Quadrature, TimedFormulas
 from pulsevax.engine.sources import ArrayOperands, Operands, at_nodes, at_one_moment
@@ -18,6 +20,7 @@ from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.engine.stays import running_stays
 from pulsevax.engine.strata import ArrayWriter
 from pulsevax.engine.survivors import AgeLadder
+from pulsevax.errors import InputError
 from pulsevax.model.arrays import Series, sizes_of
 from pulsevax.model.clock import INSIDE, read_inside
 from pulsevax.model.evaluate import Formulas, Operations
@@ -42,6 +45,8 @@ from pulsevax.model.kernels import AGE, density_anywhere, shape, weight_below
 from pulsevax.model.system import System
 
 Reader = Callable[[int, Expr], Real]  # a state's value, by its position and its lag
+Windows = Mapping[Expr, tuple[Cell, Cell]]  # for some variable lags, the times between which each reads the past
+JUST_ABOVE = 1 + 2 * sys.float_info.epsilon
 
 
 def _lags_read(roots: Sequence[Expr], system: System) -> dict[Expr, list[int]]:
@@ -73,6 +78,31 @@ class ExpressionWriter:
         self.stays = running_stays(history, system, self._density)
         self._formulas = TimedFormulas(lanes, system, self._number)
         self._convolutions: dict[tuple[Delayed, ...], tuple[KernelSum, AgeLadder]] = {}
+        self._windows: Windows = {}
+
+    @contextmanager
+    def within(self, windows: Windows) -> Iterator[None]:
+        """Code in which these variable lags read the past between their two times, extended smoothly beyond them."""
+        self._windows = windows
+        yield
+        self._windows = {}
+
+    def _variable_lags(self, roots: Sequence[Expr], t: Real, inside: Real, y: Cells, key: Real) -> dict[Expr, Reading]:
+        """Where each lag in the roots that is not constant reads the past."""
+        lagged = (node for node in walk(roots, reads_past) if isinstance(node, Lagged))
+        if not (lags := list(dict.fromkeys(node.lag for node in lagged if not is_constant(node.lag)))):
+            return {}
+        if max(sizes_of(lags, self._system.sizes)) > 1:
+            hint = "give it a name in the model, as in 'earlier[a] = I[a](t - lag[a])', and use that name"
+            raise InputError("variable-lag", "a lag that varies cannot differ by stratum here", hint)
+        readings = {}
+        for lag, length in zip(lags, self.at(lags, t, inside, y, key), strict=True):
+            side = key - length
+            if lag in self._windows:
+                lo, hi = (cell.get() for cell in self._windows[lag])
+                side = (t - length).max(lo * JUST_ABOVE + sys.float_info.min).min(hi)
+            readings[lag] = Reading(length, side)
+        return readings
 
     def _density(self, duration: Expr) -> Callable[[Real], Real] | None:
         if not isinstance(duration, Kernel):
@@ -86,14 +116,17 @@ class ExpressionWriter:
         if self._system.stratified:
             return list(map(self._arrays(roots, t, inside, y, key).number, roots))
         cursors = {lag: Cursor(self._history, states) for lag, states in _lags_read(roots, self._system).items()}
+        readings = self._variable_lags(roots, t, inside, y, key)
         for lag, cursor in cursors.items():
-            cursor.seek(key - lanes.constant(lag))
+            if lag not in readings:
+                readings[lag] = Reading(lanes.constant(lag), key - lanes.constant(lag))
+            cursor.seek(readings[lag].key)
 
         def read(state: int, lag: Expr) -> Real:
             if lag is ZERO:
                 return y[state]
-            earlier = self._history_at(cursors[lag], state, t - lanes.constant(lag), key - lanes.constant(lag))
-            return (lanes.constant(lag) > t * SAME_TIME).choose(earlier, y[state])
+            length, side = readings[lag]
+            return (length > t * SAME_TIME).choose(self._history_at(cursors[lag], state, t - length, side), y[state])
 
         sums = {node: cells[0] for node, cells in (self._ending(roots, t, key, y) | self._averages(roots, t)).items()}
         return self._values(roots, {TIME: t, INSIDE: inside, **sums}, read)
@@ -138,7 +171,8 @@ class ExpressionWriter:
     def _arrays(self, roots: Sequence[Expr], t: Real, inside: Real, y: Cells, key: Real) -> ArrayWriter:
         """What evaluates these expressions over strata. The code that reads their past is written here."""
         lagged = [node for node in walk(roots, reads_past) if isinstance(node, Lagged)]
-        pasts = self._lags.read(lagged, t, key, y) | self._ending(roots, t, key, y) | self._averages(roots, t)
+        pasts = self._lags.read(lagged, t, key, y, self._variable_lags(roots, t, inside, y, key))
+        pasts |= self._ending(roots, t, key, y) | self._averages(roots, t)
         return self._arrays_given(roots, {TIME: t, INSIDE: inside}, y, pasts)
 
     def _arrays_given(
@@ -312,7 +346,7 @@ class ExpressionWriter:
 
         def write(k: Int, targets: Sequence[Cells]) -> None:
             time = t - (age := ages.lane(k))
-            read = self._lags.read(list(lagged.values()), time, time, None)
+            read = self._lags.read(list(lagged.values()), time, time, None, {})
             pasts: dict[Expr, Cells] = {leaf: read[source] for leaf, source in lagged.items()}
             self._arrays_given(roots, {TIME: time, INSIDE: time, AGE: age}, lanes.y, pasts).fill(roots, targets, size)
 

@@ -43,6 +43,7 @@ class Status(IntEnum):
     TOO_MANY_STEPS = 5
     ENDLESS = 6  # a pulse on a condition keeps firing
     STIFF = 7  # the run is being handed to the implicit method, or back from it; no finished job reports this
+    NEGATIVE_LAG = 8  # a lag that varies has turned negative, or has no value
 
 
 @dataclass(frozen=True)

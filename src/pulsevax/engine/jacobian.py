@@ -17,7 +17,7 @@ import numpy as np
 from pulsevax.model.algebra import apply, gradients, mul, rebuild, substitute
 from pulsevax.model.arrays import Pool, Product, Stack, Take, sizes_of
 from pulsevax.model.clock import read_inside
-from pulsevax.model.expr import ONE, ZERO, Apply, Dwelling, Expr, Lagged, State, fold, reads_past, walk
+from pulsevax.model.expr import ONE, ZERO, Apply, Dwelling, Expr, Lagged, State, fold, is_constant, reads_past, walk
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Ints
 
@@ -185,7 +185,7 @@ def _parts(rates: Sequence[Expr]) -> dict[Expr, list[tuple[Expr, Expr]]]:
 
 def _through_the_present(node: Expr) -> list[tuple[Expr, Expr]]:
     """The present state on which a term that reads the past depends, if there is one, with its slope by that state."""
-    if isinstance(node, Lagged) and isinstance(node.operand, State):
+    if isinstance(node, Lagged) and isinstance(node.operand, State) and is_constant(node.lag):
         slope = apply("if", node.lag, ZERO, ONE)
         return [] if slope is ZERO else [(node.operand, slope)]
     if isinstance(node, Dwelling) and isinstance(node.sojourn.exposure, State):

@@ -1,6 +1,7 @@
 """Lags in a system whose strata are loops: whole arrays are read from the history at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,12 +13,19 @@ from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.model.algebra import apply, shift, substitute
 from pulsevax.model.arrays import Take, sizes_of
 from pulsevax.model.clock import INSIDE, read_inside
-from pulsevax.model.expr import TIME, Expr, Lagged, is_constant, state_names
+from pulsevax.model.expr import TIME, ZERO, Expr, Lagged, is_constant, state_names
 from pulsevax.model.memory import memory
 from pulsevax.model.system import System
 
 # Writes so many elements of a formula of parameters and time to some cells, given the values of TIME and of INSIDE.
 FormulaWriter = Callable[[Expr, Cells, int, Real, Real], None]
+
+
+class Reading(NamedTuple):
+    """Where a lag reads the past: its `length`, and a `key` near t - length that picks the side of a jump there."""
+
+    length: Real
+    key: Real
 
 
 class LagReader:
@@ -30,10 +38,13 @@ class LagReader:
     def __init__(self, history: HistoryBuffer, system: System, write_formula: FormulaWriter) -> None:
         self._lanes, self._history, self._system, self._write_formula = history.lanes, history, system, write_formula
 
-    def read(self, nodes: Sequence[Lagged], t: Real, key: Real, y: Cells | None) -> dict[Expr, Cells]:
+    def read(
+        self, nodes: Sequence[Lagged], t: Real, key: Real, y: Cells | None, variable: Mapping[Expr, Reading]
+    ) -> dict[Expr, Cells]:
         """The value of each node at time `t`. Where the history has a jump, it is read on the side of `key`.
 
         A lag of zero reads the state `y`. Without one, `t` is itself in the past, and the history is read then too.
+        `variable` has each lag that is not constant, which all the strata of its node must share.
         """
         lanes, system = self._lanes, self._system
         sizes = dict(zip(nodes, sizes_of(nodes, system.sizes), strict=True))
@@ -45,18 +56,20 @@ class LagReader:
             else:
                 shared.setdefault(node.lag, []).append(node)
         for lag, own in shared.items():
-            cursor = Cursor(self._history, system.places(state_names(*own)))
-            cursor.seek(key - lanes.constant(lag))
-            early, then = cursor.start.get() < 0, t - lanes.constant(lag)
+            cursor = Cursor(self._history, system.places(state_names(*(node.operand for node in own))))
+            length, side = variable.get(lag) or Reading(lanes.constant(lag), key - lanes.constant(lag))
+            cursor.seek(side)
+            early, then = cursor.start.get() < 0, t - length
             for node in own:
-                first, before = self._first_place(node), self._before_start(node, sizes[node], early, t, key)
+                first = self._first_place(node)
+                before = self._before_start(Lagged(node.operand, ZERO), sizes[node], early, then, side)
                 for i in lanes.each(range(sizes[node]), wide=True, unrolled=0):
                     value = early.choose(before(i), cursor.value(first, then, i))
-                    results[node][i] = _unless_now(value, lanes.constant(lag), t, y and Cells(lanes, y.slot + first), i)
+                    results[node][i] = _unless_now(value, length, t, y and Cells(lanes, y.slot + first), i)
         return results
 
     def _first_place(self, node: Lagged) -> int:
-        (name,) = state_names(node)
+        (name,) = state_names(node.operand)
         return self._system.offset[name]
 
     def _before_start(self, node: Lagged, size: int, wanted: Mask, t: Real, key: Real) -> Element:

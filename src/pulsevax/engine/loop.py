@@ -30,12 +30,14 @@ from pulsevax.engine.stays import CohortTrigger, StayAccounts, stays_ended_by
 from pulsevax.engine.step_size import StepSizeController
 from pulsevax.engine.stops import SMOOTH, DiscontinuityOrders, PropagatedDiscontinuities, ScheduledTrigger, listed
 from pulsevax.engine.trough import TroughRecord
+from pulsevax.engine.variable_lags import VariableLags
 from pulsevax.model.clock import read_inside
 from pulsevax.model.definition import EndOfStay, When
 from pulsevax.model.expr import reads_past, state_names, walk
 from pulsevax.model.memory import memory
 from pulsevax.model.narrow import features_of
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import variable_lags
 
 SMALL = 150  # nodes; larger equations are called rather than copied into each stage, which compiles far sooner
 
@@ -85,9 +87,12 @@ class Integrator:
         reports = width == 1 and columns > 0
         self.reactive = ReactivePulses(lanes, self.writer, self.history, system, reports) if system.conditions else None
         self.conditions = self.reactive.conditions if self.reactive else []
-        self.discontinuities = (
-            PropagatedDiscontinuities(lanes, self.history, self.memory.lags, self.orders) if self.memory.lags else None
-        )
+        self.discontinuities = None
+        if self.memory.lags or self.memory.variable:
+            self.discontinuities = PropagatedDiscontinuities(lanes, self.history, self.memory, self.orders)
+        self.variable_lags = None
+        if lags := self.memory.variable and variable_lags(read_inside(expressions)):
+            self.variable_lags = VariableLags(self.writer, self.history, system, lags, self.orders)
         self.rows = OutputWriter(lanes, columns) if columns else None
         self.trough = TroughRecord(lanes, system) if reports and system.infected else None
         self.observables, self._observed = Observables(lanes, self.writer, system, observables), len(observables)
@@ -118,7 +123,8 @@ class Integrator:
 
     def _write_rates(self, t: Real, inside: Real, state: Int, target: Int) -> None:
         rates = dict(zip(self.system.names, self._formulas, strict=True))
-        self.writer.fill(rates, Cells(self.lanes, target), t, inside, Cells(self.lanes, state))
+        with self.writer.within(self.variable_lags.windows if self.variable_lags else {}):
+            self.writer.fill(rates, Cells(self.lanes, target), t, inside, Cells(self.lanes, state))
 
     def _rates(self, h: Real, fraction: float, state: Cells, target: Cells) -> None:
         """The `RateFunction` that the method calls."""
@@ -191,7 +197,7 @@ class Integrator:
         self.arrived.set(1)
         starts, zero = {variable.name: variable.initial for variable in self.system.variables}, code.real(0)
         self.writer.fill(starts, lanes.y, zero, zero, lanes.y)
-        stepping = (self.history, self.controller, self.overlap, self.error_control, self.stays)
+        stepping = (self.history, self.controller, self.overlap, self.error_control, self.stays, self.variable_lags)
         triggers = (*self.watchers.values(), self.reactive)
         for part in (*stepping, self.discontinuities, self.rows, self.trough, self.observables, self.guard, *triggers):
             if part:
@@ -214,6 +220,8 @@ class Integrator:
             self.observables.start(arrived & t.equals(0))
             order, fired = lanes.local(t.equals(0).choose(0, SMOOTH)), lanes.local(0)
             stored = lanes.local(order.get())  # the order of the jump in the lagged states
+            if self.variable_lags:
+                self.variable_lags.before_pulses()
             # Conditions come after the scheduled pulses, so that they see what those have done.
             scheduled = ((k, due) for k, watcher in self.watchers.items() for due in watcher.firings(arrived))
             # Fixed stays are looked at again last, to learn of those who have just entered. Theirs may have no length.
@@ -233,8 +241,7 @@ class Integrator:
                 self.rows.present(fired.get() > 0)
             if self.trough:
                 self.trough.look(fired.get() > 0)
-            lowest = self.discontinuities.arrive(arrived, stored.get()) if self.discontinuities else None
-            lowest = order.get() if lowest is None else lowest.min(order.get())
+            lowest = self._propagate(arrived, stored.get(), order.get())
             stop = until
             for part in (*self.watchers.values(), self.reactive, self.discontinuities):
                 if part:
@@ -245,10 +252,26 @@ class Integrator:
             if self.overlap:
                 self.overlap.jumped.set(order.get().equals(0).choose(1, 0), arrived)
             self.arrived.set(0)
-            with code.when(kinked := arrived if self.conditions or self.stays else arrived & (lowest <= 1)):
+            always = self.conditions or self.stays or self.variable_lags
+            with code.when(kinked := arrived if always else arrived & (lowest <= 1)):
                 self._rates(self.controller.wanted.get().min(stop - t), 0, lanes.y, self.method.new_slope)
                 for i in lanes.each(wide=True):
                     self.method.slope.cell(i).set(self.method.new_slope[i], kinked)
+
+    def _propagate(self, arrived: Mask, stored: Real, order: Real) -> Real:
+        """Pass the discontinuities that lags bring back to this stop, and return the lowest order of any jump here.
+
+        Pulses and switches have made jumps of these orders in the `stored` states and in any.
+        """
+        if not self.discontinuities:
+            return order
+        if self.variable_lags:
+            returned = self.variable_lags.arrive(arrived, self.controller.wanted.get(), self.discontinuities.marks)
+            stored = stored.min(returned)
+        order = self.discontinuities.arrive(arrived, stored).min(order)
+        if self.variable_lags:
+            self.variable_lags.marked(arrived, self.discontinuities.marks)
+        return order
 
     def _jump(self, k: int, due: Mask) -> None:
         """Apply jump k in these lanes. Every new value is worked out from the state before it."""
@@ -269,6 +292,8 @@ class Integrator:
         end, last = self.controller.next_end(stop, self.overlap is not None)
         if self.guard:
             end, last = self.guard.limited(end, last, stop)
+        if self.variable_lags:
+            end, last = self.variable_lags.limited(end, last)
         h, again = end - t, None
         if self.overlap:
             overlaps = running & (h > lanes.constant(self.memory.nearest) + end * SAME_TIME)
@@ -300,8 +325,9 @@ class Integrator:
             missed = self.stays.recount(accepted, end, method.new)
             accepted, norm = accepted & ~missed, missed.choose(UNSETTLED_NORM, norm)
             self.history.top.set(self.history.count.get() - 1, missed)
-        if self.conditions:
-            turning = first_turning([condition.locate(accepted, h, dense) for condition in self.conditions], t, h)
+        on_states = [self.variable_lags] if self.variable_lags and self.variable_lags.reads_states else []
+        if self.conditions or on_states:
+            turning = first_turning([part.locate(accepted, h, dense) for part in (*self.conditions, *on_states)], t, h)
             cut, share = accepted & (turning <= 1), turning.min(1)
             end, last = cut.choose((t + share * h).max(t * (1 + 4e-16)).min(end), end), last | cut
             for condition in self.conditions:
@@ -334,7 +360,7 @@ class Integrator:
         if self.overlap:
             self.overlap.jumped.set(0, accepted)
             reaches = (stay.reach for stay in self.writer.stays.values())
-            self.history.commit(accepted, reduce(Real.max, reaches, lanes.constant(self.memory.reach)))
+            self.history.commit(accepted, reduce(Real.max, reaches, lanes.constant(self.memory.kept)))
         if self.rows:
             self.rows.present(accepted)
         if self.trough:

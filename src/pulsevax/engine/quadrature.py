@@ -13,6 +13,7 @@ from pulsevax.engine.kernel_table import GAUSS, Block
 from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.model.algebra import shift, substitute, total, with_rates_for_exposures
+from pulsevax.errors import InputError
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.clock import INSIDE, read_clock
 from pulsevax.model.definition import At, Every
@@ -22,6 +23,7 @@ from pulsevax.model.intervals import END, START
 from pulsevax.model.kernels import shape
 from pulsevax.model.narrow import features_in
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import variable_lags
 
 _NODES, _WEIGHTS = leggauss(GAUSS)
 _TAILS = legvander(_NODES, 7).T[-2:] * _WEIGHTS * 7  # about the two highest Legendre coefficients, from node values
@@ -102,6 +104,9 @@ class Quadrature:
         # The value of each `since` at the young end of the present panel, and at its old end.
         self._exposures: dict[Expr, Cells] = {e: self._lanes.cells(2) for e in exposures(node.operand)}
         self._width = self._lanes.cell() if self._exposures else None
+        if variable_lags([node]):
+            hint = "give the average an exponential distribution, or a gamma one of whole shape"
+            raise InputError("variable-lag", "a lag that varies cannot be read inside this average over the past", hint)
         read: dict[Expr, list[Expr]] = {}
         for leaf in walk([node.operand], reads_past):
             if isinstance(leaf, State | Lagged):

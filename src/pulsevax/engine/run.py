@@ -162,6 +162,13 @@ class Run(Job):
         """The first time at which bounds could not settle a condition, so that it was only sampled; or None."""
         return t if (t := float(self.cells("unsure")[0])) < np.inf else None
 
+    @property
+    def backwards_from(self) -> float | None:
+        """The first time at which t - lag was seen to fall, for a lag that varies; or None."""
+        if "backwards at" not in self.program.slots:
+            return None
+        return t if (t := float(self.cells("backwards at")[0])) < np.inf else None
+
     def may_end_at(self, time: float) -> None:
         """Say that the run may be dropped from this time on, so that no stiff method is compiled just for the rest."""
         self._control[Control.LIKELY_END] = time

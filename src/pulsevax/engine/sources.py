@@ -46,7 +46,7 @@ def at_one_moment(node: Delayed) -> tuple[Expr, Expr] | None:
         return node.operand, ZERO
     lagged = [leaf for leaf in leaves if isinstance(leaf, Lagged)]
     lags = list({leaf.lag for leaf in lagged})
-    if lagged != leaves or TIME in parts or len(lags) > 1 or sizes_of(lags, {})[0] > 1:
+    if lagged != leaves or TIME in parts or len(lags) > 1 or not is_constant(*lags) or sizes_of(lags, {})[0] > 1:
         return None
     return substitute([node.operand], {leaf: leaf.operand for leaf in lagged})[0], lags[0]
 

@@ -17,8 +17,9 @@ from pulsevax.engine.staged import Int, Mask, Real
 from pulsevax.model.arrays import Stack
 from pulsevax.model.definition import At, Every, Trigger
 from pulsevax.model.expr import Delayed, Dwelling, Expr, Lagged, State, reads_past, walk
-from pulsevax.model.flatten import distinct_elements
+from pulsevax.model.memory import Memory
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import fixed_lags
 
 SMOOTH = 99  # the order of a stop at which no derivative is known to jump
 DEEPER = (3e-5, 3e-7, 3e-9)  # below each of these tolerances, jumps in one more derivative are worth a stop
@@ -76,7 +77,7 @@ class DiscontinuityOrders:
         self._system = system
         self._reads = [list(walk([rate], reads_past)) for rate in system.rates]
         lagged = ([node for node in reads if isinstance(node, Lagged)] for reads in self._reads)
-        self._lags = [{lag for node in nodes for lag in distinct_elements(node.lag)} for nodes in lagged]
+        self._lags = [{lag for node in nodes for lag in fixed_lags(node) or (node.lag,)} for nodes in lagged]
         self._distance = dict.fromkeys(stored, 0)
         for order in range(1, ORDER):
             near = [reads for name, reads in zip(system.names, self._reads, strict=True) if name in self._distance]
@@ -102,14 +103,15 @@ class PropagatedDiscontinuities:
     A jump in the k-th derivative returns, one lag later, as a jump in a higher one. Each stop that is not smooth leaves
     a mark, and each lag waits for the oldest mark that it has not passed. Discontinuities that coincide leave one mark,
     so lags with a common measure cost little. They are followed up to the second derivative at loose tolerances, and up
-    to the fifth at tight ones (DEEPER).
+    to the fifth at tight ones (DEEPER). Lags that vary read the same marks, through `VariableLags`.
     """
 
-    def __init__(self, lanes: Lanes, history: HistoryBuffer, lags: Sequence[Expr], orders: DiscontinuityOrders) -> None:
+    def __init__(self, lanes: Lanes, history: HistoryBuffer, past: Memory, orders: DiscontinuityOrders) -> None:
         self._lanes = lanes
         self._history = history
+        lags, count = past.lags, len(past.lags) + len(past.variable)
         self._lags = {lag: orders.of_lag(lag) for lag in lags}
-        self._deepest = max(d for d in range(1, ORDER + 1) if d == 1 or math.comb(len(lags) + d, d) <= MOST_PROPAGATED)
+        self._deepest = max(d for d in range(1, ORDER + 1) if d == 1 or math.comb(count + d, d) <= MOST_PROPAGATED)
         self._marks, self._order, self._depth = lanes.cell(), lanes.cell(), lanes.cell("discontinuity depth")
         self._waiting, self._due = lanes.cells(len(lags)), lanes.cells(len(lags))
         self.next = lanes.cell()
@@ -122,6 +124,11 @@ class PropagatedDiscontinuities:
         for k in self._lanes.each(range(len(self._lags))):
             self._waiting[k] = 0
             self._due[k] = math.inf
+
+    @property
+    def marks(self) -> Real:
+        """How many marks have been left."""
+        return self._marks.get()
 
     def _each(self) -> Iterator[tuple[Int | int, Real, Real | int]]:
         """A loop over the lags: the number of each, its length, and by how much it raises the order of a jump."""

@@ -14,10 +14,10 @@ from pulsevax.engine.method import DenseOutput
 from pulsevax.engine.staged import Mask, Real
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.expr import Expr, Lagged, reads_past, state_names, walk
-from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.intervals import BERNSTEIN, END, SAMPLES, START, Extent
 from pulsevax.model.narrow import StretchTest, Watch
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import fixed_lags
 
 SHORTEST = 16 * SAME_TIME  # of the time: no stretch is halved further, as its ends would count as one time
 EARLIEST = 1e-9  # of the run: near t = 0, this stands for the time in that rule
@@ -89,7 +89,7 @@ class ChangeFinder:
     """Finds, in order, the moments within a step at which the value of a `Watch` changes.
 
     It passes over a stretch only if bounds show the value to be steady there. Any other stretch is halved. A stretch
-    in which a lag reads the past ends where the stored step does, so that what it reads is one polynomial.
+    in which a fixed lag reads the past ends where the stored step does, so that what it reads is one polynomial.
     """
 
     def __init__(
@@ -98,8 +98,8 @@ class ChangeFinder:
         self._lanes, self._writer, self._value = lanes, writer, watch.value
         self._unsteady = StretchTester(lanes, writer, system, watch.unsteady)
         self._states, self._inner = system.places(state_names(watch.value)), lanes.cells(lanes.states)
-        lags = [node.lag for node in walk([watch.value], reads_past) if isinstance(node, Lagged)]
-        self._cursors = {lag: Cursor(history, []) for lag in dict.fromkeys(chain(*map(distinct_elements, lags)))}
+        lagged = [node for node in walk([watch.value], reads_past) if isinstance(node, Lagged)]
+        self._cursors = {lag: Cursor(history, []) for lag in dict.fromkeys(chain(*map(fixed_lags, lagged)))}
 
     def value_at(self, t: Real, key: Real, y: Cells) -> Real:
         """The value in this state. A jump in the history is read on the side of `key`."""

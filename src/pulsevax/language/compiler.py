@@ -12,6 +12,7 @@ from pulsevax.language.data import ModelFiles, Supply
 from pulsevax.language.declare import Outline, declare
 from pulsevax.language.dependence import check_dependence, check_expansion, order_quantities
 from pulsevax.language.functions import Functions
+from pulsevax.language.lags import known_in_advance
 from pulsevax.language.lexer import StatementTokens, split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import RESERVED, Resolver
@@ -62,6 +63,7 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
         definition = _with_comparison(definition, outline, resolver)
     check_dependence(definition, resolver.restrictions)
     check_expansion(definition, draft.histories)
+    definition = replace(definition, requirements=known_in_advance(definition, definition.requirements))
     if definition.indices:
         from pulsevax.language.elements import declare_elements
 

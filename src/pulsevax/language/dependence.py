@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 
-from pulsevax.errors import Place
+from pulsevax.errors import InputError, Place
 from pulsevax.language import limits
 from pulsevax.language.resolve import Dependence, Restriction
 from pulsevax.language.syntax import Node, fault, postorder
@@ -124,7 +124,10 @@ def check_expansion(definition: Definition, histories: Iterable[Quantity] = ()) 
             if terms > limits.LAGGED_TERMS:
                 hint = "lag the states themselves, not quantities that hold lags of their own"
                 raise limits.exceeded("too many terms once lags are written out", limits.LAGGED_TERMS, hint, place)
-            known[node] = shift(*children) if isinstance(node, Lagged) else rebuild(node, children)
+            try:
+                known[node] = shift(*children) if isinstance(node, Lagged) else rebuild(node, children)
+            except InputError as error:
+                raise InputError(error.code, error.message, error.hint, place) from None
         return known[node]
 
     for i, (root, place) in enumerate(roots):  # noqa: B007 (write_out reports the place)

@@ -1,6 +1,10 @@
 """Reading the time in `x(t - lag)`."""
 
+from collections.abc import Iterable
+
 from pulsevax.language.syntax import Node, fault, postorder
+from pulsevax.model.definition import Definition, Requirement
+from pulsevax.model.expr import Named, State, Time, is_constant, walk
 
 
 def lag_terms(call: Node, kind: str | None) -> list[tuple[bool, Node]]:
@@ -36,11 +40,22 @@ def lag_terms(call: Node, kind: str | None) -> list[tuple[bool, Node]]:
             terms.append((minus, part))
     now = next((i for i, (minus, part) in enumerate(terms) if _is_time(part) and not minus), None)
     if now is None:
-        raise fault("variable-lag", time, "this time is not t less a constant", usage)
+        hint = f"{usage}; the lag may vary, so the value at t/2 is '{name.text}(t - t/2)'"
+        raise fault("variable-lag", time, "this time is not written as t less a lag", hint)
     del terms[now]
     if terms and not any(minus for minus, _ in terms):
         raise fault("negative-lag", time, "this time lies in the future", usage)
     return sorted(terms, key=lambda term: not term[0])
+
+
+def known_in_advance(definition: Definition, requirements: Iterable[Requirement]) -> tuple[Requirement, ...]:
+    """The requirements without those on lags that vary, whose sign is checked wherever they are read."""
+
+    def varies(need: Requirement) -> bool:
+        may_vary = any(isinstance(node, Named | State | Time) for node in walk([need.value]))
+        return may_vary and not is_constant(definition.expand(need.value))
+
+    return tuple(need for need in requirements if need.code != "negative-lag" or not varies(need))
 
 
 def _is_time(node: Node) -> bool:

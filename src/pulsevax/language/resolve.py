@@ -408,14 +408,14 @@ class Resolver:
         for earlier, part in terms[1:]:
             lag = operate("+" if earlier else "-", lag, self._evaluate(part))
         self.lagged.append(name)
-        self.lag(lag, [part for _, part in terms], node.args[0])
+        self.require("negative-lag", "the lag", lag, ">=", Field(ZERO), node.args[0])
         if lag.axes or lag.gaps:
             return self._delayed(self._name(name), lag)
         return self.scope.read(name, Lagged(self._array(name.text), lag.expr))
 
     def lag(self, lag: Field, parts: list[Node], where: Node) -> Field:
-        """Note that a lag, typed as `parts`, must be a constant that is not negative, and return it."""
-        self.restrictions += [Restriction(part, "constant", "a lag", "variable-lag") for part in parts]
+        """Note that a fixed delay, typed as `parts`, must be a constant that is not negative, and return it."""
+        self.restrictions += [Restriction(part, "constant", "a fixed delay", "variable-lag") for part in parts]
         self.require("negative-lag", "the lag", lag, ">=", Field(ZERO), where)
         return lag
 

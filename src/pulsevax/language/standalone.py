@@ -7,6 +7,7 @@ from pulsevax.errors import InputError
 from pulsevax.language.data import ModelFiles
 from pulsevax.language.dependence import check_dependence, check_expansion
 from pulsevax.language.functions import Functions
+from pulsevax.language.lags import known_in_advance
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import RESERVED, Kind, Resolver
@@ -72,7 +73,7 @@ def resolved(
         require_countable(value := resolver(node), node)
     else:
         value = resolver(node)
-    needs = tuple(resolver.requirements)
+    needs = known_in_advance(definition, resolver.requirements)
     check_dependence(definition, resolver.restrictions)
     if indices:
         from pulsevax.language.elements import in_form_of

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from pulsevax.errors import InputError
 from pulsevax.model.arrays import Pool, Product, Series, Stack, Take, picked, pooled, sizes_of
 from pulsevax.model.evaluate import NUMPY
 from pulsevax.model.expr import (
@@ -158,8 +159,13 @@ def shift(root: Expr, lag: Expr) -> Expr:
     """`root` at t - lag, with the lag pushed down to the states. Its own lags must be pushed down already.
 
     If the lag is an array, each element of the root is read at its own lag. A lag may then be left on a `Take` of a
-    state, which says which stratum is read at each.
+    state, which says which stratum is read at each. A lag of its own that varies is itself read at t - lag.
+
+    Raises InputError if the lag varies and the root holds an average, which would read the lag at other times.
     """
+    if not is_constant(lag) and any(isinstance(node, Delayed | Dwelling) for node in walk([root])):
+        hint = "keep the average in a state, as in M' = (x - M)/mean, and lag that state"
+        raise InputError("variable-lag", "an average over the past cannot be read at a lag that varies", hint)
     if sizes_of([lag], {})[0] > 1:
         return _shift_each(root, lag)
 
@@ -170,7 +176,7 @@ def shift(root: Expr, lag: Expr) -> Expr:
             case State():
                 return Lagged(node, lag)
             case Lagged(state, earlier):
-                return Lagged(state, add(earlier, lag))
+                return Lagged(state, add(earlier if is_constant(earlier) else shift(earlier, lag), lag))
         return rebuild(node, children)
 
     return root if lag is ZERO else fold([root], visit, lambda node: isinstance(node, Lagged))[0]
@@ -199,7 +205,8 @@ def _shift_each(root: Expr, lags: Expr) -> Expr:
                 case State():
                     return Lagged(chosen(node), lag)
                 case Lagged(state, earlier):
-                    return Lagged(chosen(state), add(chosen(earlier), lag))
+                    then = chosen(earlier) if is_constant(earlier) else read(earlier, places, lag)
+                    return Lagged(chosen(state), add(then, lag))
                 case Product(matrix, operand, rows):
                     count = sizes_of([matrix], {})[0] // rows
                     terms = mul(matrix, Take(operand, tuple(range(count)) * rows))
@@ -264,6 +271,7 @@ def tangent(roots: Sequence[Expr], directions: Mapping[Expr, Expr]) -> list[Expr
     """The first-order change when each state, its past included, changes by the state that `directions` names.
 
     If a stay's exposure H changes, the direction of its entries F must hold the change in F exp(H), over exp(H).
+    A lag that depends on the states is held as it is, which is exact only where the state that it reads is steady.
     """
     seeds = dict(directions)
     for node in walk(roots):

@@ -101,7 +101,7 @@ class Apply(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Lagged(Expr):
-    """`operand` at time t - lag. The lag depends on parameters alone."""
+    """`operand` at time t - lag. The lag is read at time t, and may depend on that time and on the states."""
 
     operand: Expr
     lag: Expr

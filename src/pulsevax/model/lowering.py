@@ -8,7 +8,7 @@ from pulsevax.errors import InputError
 from pulsevax.model.algebra import add, apply, div, mul, rebuild, shift, sub, substitute, total
 from pulsevax.model.arrays import Pool, literal, picked, pooled, sizes_of, stacked
 from pulsevax.model.chains import ChainLayout
-from pulsevax.model.definition import At, Definition, Every, Flow, Pulse, Role
+from pulsevax.model.definition import At, Definition, Every, Flow, Pulse, Role, When
 from pulsevax.model.expr import (
     ONE,
     TIME,
@@ -23,6 +23,7 @@ from pulsevax.model.expr import (
     fold,
     has_exposures,
     is_constant,
+    walk,
 )
 from pulsevax.model.flatten import element_at, rolled, scalars
 from pulsevax.model.kernels import stage_count
@@ -45,6 +46,8 @@ def choose_layout(definition: Definition) -> Definition:
     compact = definition.compact or definition
     if not compact.blocks or not compact.sizes.keys() >= set(compact.infected):  # an array is infected as a whole
         return compact.flat
+    if _has_variable_lags_by_stratum(compact):
+        return compact.flat
     if compact.stays:
         from pulsevax.model.dwell_times import stays_can_loop
 
@@ -58,6 +61,19 @@ def choose_layout(definition: Definition) -> Definition:
         return compact.flat  # a stay that leads from stratum to stratum of one array is a circle only as a whole
     thinned = compact.has_calculus and has_exposures([*system.expressions, *(q.value for q in compact.quantities)])
     return compact if len(system.labels) > FEWEST_IN_LOOPS and not thinned else compact.flat
+
+
+def _has_variable_lags_by_stratum(definition: Definition) -> bool:
+    """Whether some lag varies and some lag differs by stratum. Loops can read a variable lag only if all share it."""
+    actions = [action for pulse in definition.pulses for action in pulse.actions]
+    roots = [
+        *(quantity.value for quantity in definition.quantities),
+        *definition.rates.values(),
+        *(action.amount if isinstance(action, Flow) else action.value for action in actions),
+        *(test for pulse in definition.pulses if isinstance(pulse.trigger, When) for test in pulse.trigger.conditions),
+    ]
+    lags = definition.expand_all([node.lag for node in walk(roots) if isinstance(node, Lagged)])
+    return not is_constant(*lags) and max(sizes_of(lags, definition.sizes)) > 1
 
 
 @lru_cache(maxsize=64)

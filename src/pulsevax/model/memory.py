@@ -22,6 +22,7 @@ from pulsevax.model.expr import (
 )
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import shape, span
+from pulsevax.model.variable_lags import fixed_lags, lag_bounds, variable_lags
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,10 @@ class Memory:
 
     lags: tuple[Expr, ...]  # through which a jump returns: fixed lags, and the sharp edges of uniform kernels
     nearest: Expr  # the shortest look back, apart from lags of zero
-    reach: Expr  # the longest
+    reach: Expr  # the longest; for a variable lag that has no bound, a typical length stands in
     timed: bool  # whether time itself appears
+    variable: tuple[Expr, ...]  # the lags that depend on time or on the states, which are not among `lags`
+    kept: Expr  # how much of the past a run must keep: `reach`, or infinity if a variable lag has no bound
 
 
 def memory(roots: Sequence[Expr]) -> Memory:
@@ -44,8 +47,8 @@ def memory(roots: Sequence[Expr]) -> Memory:
         match node:
             case State():
                 return {ZERO: None}
-            case Lagged(_, lag):
-                return dict.fromkeys(distinct_elements(lag))
+            case Lagged():
+                return dict.fromkeys(fixed_lags(node)) | inner[1]
             case Delayed(_, kernel):
                 ends = [edge for own in distinct_elements(kernel) if isinstance(own, Kernel) for edge in own.edges]
                 return {add(lag, edge): None for lag in inner[0] for edge in ends}
@@ -55,18 +58,19 @@ def memory(roots: Sequence[Expr]) -> Memory:
 
     def reach(node: Expr, inner: list[Expr]) -> Expr:
         if isinstance(node, Lagged):
-            return _longest(distinct_elements(node.lag))
+            return _longest([*(fixed_lags(node) or [lag_bounds(node.lag).typical]), inner[1]])
         if isinstance(node, Dwelling):
             return span(node.sojourn.duration)[2]
         if isinstance(node, Delayed):
             return add(inner[0], _longest(distinct_elements(shape(node.kernel).last)))
         return _longest(inner)
 
-    outer = [node for node in walk(roots, reads_past) if reads_past(node)]
+    variable = variable_lags(roots)
+    outer = [node for node in walk([*roots, *variable], reads_past) if reads_past(node)]
     nearest: Expr = Number(math.inf)
     for node in outer:
         if isinstance(node, Lagged):
-            for lag in distinct_elements(node.lag):
+            for lag in fixed_lags(node):
                 nearest = apply("min", nearest, apply("if", lag, lag, math.inf))
         elif isinstance(node, Delayed):
             for first in distinct_elements(shape(node.kernel).first):
@@ -76,7 +80,10 @@ def memory(roots: Sequence[Expr]) -> Memory:
             nearest = apply("min", nearest, apply("if", least, least, math.inf) if least is duration else least)
     lags = {lag: None for found in fold(outer, edges) for lag in found if lag is not ZERO}
     timed = any(isinstance(node, Time) for node in walk(roots))
-    return Memory(tuple(lags), nearest, _longest(fold(outer, reach)), timed)
+    kept = longest = _longest(fold(outer, reach))
+    for bounds in map(lag_bounds, variable):
+        nearest, kept = apply("min", nearest, bounds.shortest), apply("max", kept, bounds.longest)
+    return Memory(tuple(lags), nearest, longest, timed, variable, kept)
 
 
 def _longest(spans: Sequence[Expr]) -> Expr:

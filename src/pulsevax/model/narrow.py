@@ -11,6 +11,7 @@ known and the usual forms of incidence are neither, and cost nothing.
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
 from typing import Literal, NamedTuple
@@ -52,6 +53,7 @@ from pulsevax.model.functions import JUMPS, KINKS
 from pulsevax.model.intervals import END, START, Extent, Interval, Side, as_truth, enclose
 from pulsevax.model.kernels import shape, span
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import fixed_lags
 
 SWEEP = 2.0  # e-folds that an exponent may cover near 0, or rise above its ends: a bell then spans a quarter of a step
 LARGEST_EXPONENT = 745.0  # beyond it, exp is 0 or infinite in doubles
@@ -128,8 +130,9 @@ def features_of(system: System, from_start: bool = False, observed: tuple[Expr, 
     found += islice((_moved(surge, lag) for lag in lags for surge in own), MOST_ECHOES)
     for node in delayed:
         inner = _find([with_rates_for_exposures(node.operand)]) if isinstance(node, Delayed) else []
-        for name in sorted(state_names(node)):
-            inner += _before_the_start(system.variables[system.position[name]].history)
+        varies = isinstance(node, Lagged) and not is_constant(node.lag)
+        for name in sorted(state_names(node.children[0] if varies else node)):
+            inner += _before_the_start(system.variables[system.position[name]].history, varies)
         found += [_moved(feature, age) for feature in inner for age in _ages(node)]
     return _tests(found, system.sizes)
 
@@ -164,19 +167,25 @@ def _ages(node: Expr) -> tuple[Expr, ...]:
         return tuple(age for array in ages for age in distinct_elements(array))
     if isinstance(node, Dwelling):
         return node.sojourn.edges or (span(node.sojourn.duration)[1],)
-    return distinct_elements(node.lag) if isinstance(node, Lagged) else ()
+    return (fixed_lags(node) or (node.lag,)) if isinstance(node, Lagged) else ()
 
 
 def _moved(feature: Surge | Step, lag: Expr) -> Surge | Step:
     return feature._replace(argument=shift(feature.argument, lag))
 
 
-def _before_the_start(history: Expr) -> list[Surge | Step]:
-    """The features of a history, which stand still from t = 0 on."""
+def _before_the_start(history: Expr, every_step: bool) -> list[Surge | Step]:
+    """The features of a history, which stand still from t = 0 on.
+
+    A variable lag needs `every_step`, since the clock cannot tell when it reaches even those whose times are known.
+    """
     if is_constant(history):
         return []
     stopped: dict[Expr, Expr] = {TIME: apply("min", TIME, 0)}
-    return [found._replace(argument=substitute([found.argument], stopped)[0]) for found in _find([history])]
+    clock = read_clock([history])
+    if every_step:
+        clock = replace(clock, unsolved=tuple(node for node in walk([history]) if isinstance(node, Apply)))
+    return [found._replace(argument=substitute([found.argument], stopped)[0]) for found in _find([history], clock)]
 
 
 class _Form(NamedTuple):

@@ -40,6 +40,7 @@ from pulsevax.model.expr import (
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.functions import JUMPS
 from pulsevax.model.system import Jump, JumpRole, System, Variable, past_of, start_of
+from pulsevax.model.variable_lags import fixed_lags, variable_lags
 from pulsevax.numerics.arrays import Floats
 
 Seeds = Mapping[Expr, Expr]  # the derivative of each parameter that moves with one chosen value
@@ -143,6 +144,13 @@ def sensitivity_obstacle(system: System, moving: Collection[Expr], observed: Seq
 
     if system.conditions:
         return "a pulse waits for a condition"
+    if lags := variable_lags([*system.expressions, *observed]):
+        if moves(*lags) or state_names(*lags):
+            return "an estimated value may change a lag that varies"
+        if any(moves(*times_of(t)) for t in (*(jump.trigger for jump in system.jumps), *system.switches)) or any(
+            isinstance(node, Lagged) and moves(node.lag) for node in walk(system.expressions)
+        ):
+            return "an estimated value moves a jump that a variable lag brings back"
     starts = [e for variable in system.variables for e in (variable.initial, variable.history)]
     for node in walk([*system.expressions, *starts, *observed]):
         if isinstance(node, Kernel) and moves(node):
@@ -190,7 +198,7 @@ def _events(system: System) -> Iterator[Trigger]:
     yield from (jump.trigger for jump in system.jumps)
     yield from system.switches
     for node in walk(system.rates, reads_past):
-        for lag in distinct_elements(node.lag) if isinstance(node, Lagged) else ():
+        for lag in fixed_lags(node) if isinstance(node, Lagged) else ():
             yield At((lag,))
             yield from (_later(j.trigger, lag) for j in system.jumps if state_names(node) & j.values.keys())
 

@@ -26,7 +26,7 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
-from pulsevax.model.flatten import distinct_elements
+from pulsevax.model.variable_lags import fixed_lags
 from pulsevax.numerics.graphs import reachable
 
 
@@ -227,11 +227,11 @@ class System:
 
     @cached_property
     def switches(self) -> tuple[Trigger, ...]:
-        """When the rates may change abruptly: with time itself, or as a lag reaches a switch in a history."""
+        """When the rates may change abruptly: with time itself, or as a fixed lag reaches a switch in a history."""
         found = list(self.clock.switches)
         for node in walk(self.rates, reads_past):
             if isinstance(node, Lagged) and not is_constant(history := self.before_start(node.operand)):
-                for lag in distinct_elements(node.lag):
+                for lag in fixed_lags(node):
                     switches = read_clock([shift(history, lag)]).switches
                     found += [replace(s, end=lag) if isinstance(s, Every) else s for s in switches]
         return tuple(dict.fromkeys(found))

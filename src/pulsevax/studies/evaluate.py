@@ -214,6 +214,7 @@ class _RunMeasures:
         if not done.all():
             table.fail(chosen[status == Status.TOO_MANY_STEPS.value], "the run would take too many steps")
             table.fail(chosen[status == Status.ENDLESS.value], "a pulse on a condition fires endlessly")
+            table.fail(chosen[status == Status.NEGATIVE_LAG.value], "a lag turns negative")
             table.fail(chosen[~done], "the run broke down: a state grows without bound, or a rate is not a number")
         for measure, found in measuring.read(batch.observed, self.until).items():
             if not (finite := np.isfinite(found)).all():
