@@ -33,11 +33,9 @@ FAULTS = {
     "undeclared-state": ["S' = R\n§R' = 1", "S -> §R: 1", "infected §E", "history §E = 0", "pulse v at 1: §R += 1"],
     "wrong-kind": ["infected §p", "transmission §S", "N = 1\ncontrol §N", "§p' = 1", "pulse v at 1: §p = 0"],
     "variable-lag": [
-        "S' = S(t - §I)",
-        "S' = S(t - §t/2)",
         "S' = S(§t/2)",
         "S' = S(§1 - t)",
-        "lag = 1 + sin(t)\nS' = S(t - §lag)",
+        "mean = delayed(S, exponential(mean=1))\n§late = mean(t - I)\nS' = late",
         "S' = delayed(S, gamma(shape=2, mean=§I))",
         "S' = delayed(S, fixed(§t))",
     ],

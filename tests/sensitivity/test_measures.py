@@ -30,7 +30,7 @@ def test_an_expression_is_read_in_the_scope_of_the_model():
     [
         ("k*los", "unknown-name", 3),
         ("2 x", "missing-operator", 3),
-        ("x(t - y)", "variable-lag", 7),
+        ("x(t/2)", "variable-lag", 3),
         ("x +", "unfinished", 3),
         ("(x", "unbalanced-bracket", 1),
         ("* x", "syntax", 1),

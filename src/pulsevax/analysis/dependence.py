@@ -31,9 +31,9 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
-from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.model import Model, compact_of, resolve, settings_of
 from pulsevax.model.system import run_values
+from pulsevax.model.variable_lags import fixed_lags, lag_bounds
 from pulsevax.numerics.arrays import Floats
 
 GENTLE = ("*", "/", "^", "exp", "log", "sqrt")  # operations that make no narrow feature without a difference in them
@@ -79,8 +79,8 @@ class Dependence:
         # A start that moves along with its period, as in 'every T from T/2', shifts no phase.
         starts = [(t.start, t.period) for t in triggers if isinstance(t, Every)]
         self._offsets = [start for start, period in starts if not (self._varies(start) and self._varies(period))]
-        lags = (node.lag for node in walk(system.expressions) if isinstance(node, Lagged))
-        self._offsets += [lag for array in lags for lag in distinct_elements(array)]
+        lagged = (node for node in walk(system.expressions) if isinstance(node, Lagged))
+        self._offsets += [lag for node in lagged for lag in fixed_lags(node) or [lag_bounds(node.lag).typical]]
         once = [time for t in triggers if isinstance(t, At) for time in t.times]
         self._roots = [*system.expressions, *system.conditions, *self._periods, *self._offsets, *once]
         self._roots += [e for e in definition.expand_all(followers) if is_constant(e)]

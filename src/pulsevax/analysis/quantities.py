@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pulsevax.analysis.runs import begin, require_success
+from pulsevax.analysis.runs import begin, negative_lag, require_success
 from pulsevax.engine.interface import SAME_TIME, Observable
 from pulsevax.engine.run import Run
 from pulsevax.errors import InputError, suggest
@@ -15,7 +15,7 @@ from pulsevax.model.algebra import total
 from pulsevax.model.arrays import Take, picked, pooled, sizes_of
 from pulsevax.model.definition import Definition, stem
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import TIME, Delayed, Expr, Lagged, Named, State, reads_past, state_names, walk
+from pulsevax.model.expr import TIME, Delayed, Expr, Lagged, Named, State, is_constant, reads_past, state_names, walk
 from pulsevax.model.lowering import choose_layout
 from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.model.system import run_values
@@ -109,18 +109,23 @@ def _values_with_past(rows: Rows, definition: Definition, root: Expr, rtol: floa
     nudge = _JUST_AFTER * t * (np.append(False, np.diff(t) == 0) & rows.both_sides)
     system, (observable,), _ = measured_system(definition, (Measure("a named quantity", "final", root),))
 
-    def earlier(lag: float) -> Floats:
+    def earlier(lag: float | Expr) -> Floats:
+        if isinstance(lag, Expr):
+            lengths = Formulas([lag])(leaf)[0]
+            if (wrong := ~(lengths >= -rtol * (t + np.abs(lengths).max()))).any():
+                raise negative_lag(f"at t = {t[wrong][0]:.7g}")
+            return np.asarray(t - lengths.clip(0) + nudge)
         return np.asarray(np.where(np.abs(t - lag) <= SAME_TIME * t, 0, t - lag) + nudge)
 
     @lru_cache(maxsize=2)
-    def run_back(lag: float) -> Floats:
+    def run_back(lag: float | Expr) -> Floats:
         """The system's states as rows, one lag before each time."""
         wanted, places = np.unique(earlier(lag).clip(0), return_inverse=True)
         job = begin(system, values, max(float(wanted[-1]), float(t.max()), 1e-100), rtol, wanted).finish()
         require_success(job)
         return job.rows[places, 1:].T
 
-    def state(name: str, lag: float) -> Floats:
+    def state(name: str, lag: float | Expr) -> Floats:
         """A row for each stratum."""
         variable = system.variables[system.position[name]]
         if lag == 0 and system.is_declared(name):
@@ -132,7 +137,9 @@ def _values_with_past(rows: Rows, definition: Definition, root: Expr, rtol: floa
         return np.where(then < 0, before, found)
 
     def lagged(node: Lagged) -> Floats:
-        (name,), (size,) = state_names(node), sizes_of([node], system.sizes)
+        (name,), (size,) = state_names(node.operand), sizes_of([node], system.sizes)
+        if not is_constant(node.lag):
+            return state(name, node.lag)
         lags = np.resize(Formulas([node.lag])(values.__getitem__)[0], size)
         places = np.resize(node.operand.places if isinstance(node.operand, Take) else range(size), size)
         result = np.empty((size, len(t)))

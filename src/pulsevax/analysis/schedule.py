@@ -10,6 +10,7 @@ import numpy as np
 
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.stretches import features_between, times_within_features
+from pulsevax.analysis.variable_lags import PeriodicLag
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import substitute
 from pulsevax.model.clock import Clock, of_time_alone, read_clock
@@ -20,6 +21,7 @@ from pulsevax.model.kernels import span
 from pulsevax.model.memory import Memory, memory
 from pulsevax.model.narrow import features_of
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import lag_bounds
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.graphs import strong_components
 from pulsevax.numerics.periods import MOST_CYCLES, SAME_PHASE, common_period
@@ -48,10 +50,21 @@ class Schedule:
     repeats: bool  # true if there is a common period, or nothing depends on time in the end
     settled: float  # the time of the last thing that happens only once
     events: tuple[ScheduledEvent, ...]  # in the order in which they happen
-    lags: tuple[float, ...]  # the delays by which a jump comes back as a jump in some derivative
+    # The delays by which a jump comes back as a jump in some derivative. A variable one counts at about its longest.
+    lags: tuple[float, ...]
     reach: float  # how far into the past the equations read
     cuts: tuple[float, ...]  # further times within one period, which part it finely enough for its narrow features
     widest: float = math.inf  # the longest stretch that one polynomial may cover, however smooth the solution is
+    fixed: int | None = None  # how many of the `lags`, from the first on, are constant; None for all
+    periodic_lags: tuple[PeriodicLag, ...] = ()  # the lags that depend on time alone, if the system `repeats`
+
+    def echoes(self, times: Floats, whole: float) -> Floats:
+        """The times at which the lags bring back jumps at these, modulo `whole`, which is a multiple of the period.
+
+        Lags that depend on the states are left out.
+        """
+        fixed = np.add.outer(times, self.lags[: self.fixed]).ravel() % whole
+        return np.concatenate([fixed, *(lag.returns(times, whole) for lag in self.periodic_lags if self.period)])
 
 
 @lru_cache(maxsize=64)
@@ -118,17 +131,27 @@ def find_schedule(
     if common and system.sojourns:
         events = _with_stays_in_order(events, system, values, common)
     widest = WIDEST_STAYS * min((max(constants(means, values)) for means in _renewals(system)), default=math.inf)
+    repeats = repeats and (bool(common) or not periods)
+    varying, periodic = constants([lag_bounds(lag).typical for lag in past.variable], values), []
+    for k, lag in enumerate(past.variable):
+        if repeats and not state_names(lag):
+            origin = settled and (common * math.ceil((settled + reach) / common) if common else 2 * (settled + reach))
+            cycles = common / min(seasons, default=common) if common else 1
+            periodic.append(PeriodicLag.of_time(lag, values, origin, common or 1.0, cycles))
+            varying[k], reach = periodic[-1].longest, max(reach, periodic[-1].longest)
     events, cuts = _with_features(system, values, events, common, settled and settled + reach)
     return Schedule(
         periods,
         common,
-        repeats and (bool(common) or not periods),
+        repeats,
         settled,
         events,
-        tuple(lags),
+        (*lags, *varying),
         reach,
         cuts,
         widest or math.inf,
+        len(lags),
+        tuple(periodic),
     )
 
 

@@ -56,11 +56,8 @@ class VariableLags:
         self.reads_states, self._states = bool(self._on_states), system.places(state_names(*lags))
         # For each lag: its latest value, its window, the number of the mark that ends it, and an earlier argument.
         self._values, self._lo, self._hi, self._ahead, self._earlier = (lanes.cells(len(lags)) for _ in range(5))
-        self._inner, self._longest, self._backwards = (
-            lanes.cells(lanes.states),
-            lanes.cell(),
-            lanes.cell("backwards at"),
-        )
+        self._inner, self._passed = lanes.cells(lanes.states), lanes.cell()
+        self._longest, self._backwards = lanes.cell(), lanes.cell("backwards at")
         self.windows = {lag: (self._lo.cell(k), self._hi.cell(k)) for k, lag in enumerate(lags)}
 
         def evaluate(t: Real, inside: Real, state: Int) -> None:

@@ -9,9 +9,24 @@ from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild,
 from pulsevax.model.arrays import ARRAYS, Series, sizes_of
 from pulsevax.model.definition import At, Every, Trigger
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import COMPARISONS, ONE, TIME, ZERO, Apply, Expr, Number, State, Time, fold, is_constant, walk
+from pulsevax.model.expr import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Apply,
+    Expr,
+    Number,
+    State,
+    Time,
+    fold,
+    is_constant,
+    state_names,
+    walk,
+)
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.functions import JUMPS, KINKS
+from pulsevax.model.variable_lags import bounded, bounds_always, lag_bounds, variable_lags
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +92,51 @@ def read_clock(roots: Sequence[Expr]) -> Clock:
         elif cycle := _floor_cycle(node):
             periods.append(cycle)
             settled.add(node)
-    repeats = not any(isinstance(node, Time) for node in walk(roots, settled.__contains__))
+    for node in walk(roots) if _drifts(roots, settled) else ():
+        if isinstance(node, Apply) and node not in settled and (found_in := _on_a_warped_clock(node, settled, roots)):
+            periods += found_in[0]
+            switches += found_in[1]
+            settled.add(node)
+    repeats = not _drifts(roots, settled)
     return Clock(
         tuple(dict.fromkeys(switches)), tuple(dict.fromkeys(periods)), repeats, tuple(unsolved), frozenset(seasons)
     )
+
+
+def _drifts(roots: Sequence[Expr], settled: set[Expr]) -> bool:
+    """Whether time appears outside the `settled` terms."""
+    return any(isinstance(node, Time) for node in walk(roots, settled.__contains__))
+
+
+def _on_a_warped_clock(
+    node: Apply, settled: set[Expr], roots: Sequence[Expr]
+) -> tuple[list[Expr], list[Trigger]] | None:
+    """The period of a wave, or the times by which a comparison has settled, if it is read at a time such as t - lag.
+
+    That is a straight line in t, plus `settled` terms and states, which repeat in the long run. None for other nodes.
+    """
+    is_wave = node.op in ("sin", "cos", "mod") and is_constant(*node.args[1:])
+    if not (is_wave or node.op in COMPARISONS):
+        return None
+    argument = node.args[0] if is_wave else sub(*node.args)
+    terms = filter(settled.__contains__, walk([argument], settled.__contains__))
+    held = {term: State(f"term {k}") for k, term in enumerate(terms)}
+    (plain,) = substitute([argument], dict(held.items()), settled.__contains__)
+    timed = [part for part in walk([plain]) if part is not TIME and TIME in walk([part])]
+    if not all(isinstance(part, Apply) and part.op in ("+", "-", "neg", "*", "/") for part in timed):
+        return None
+    (slope,) = differentiate([plain], {TIME: ONE})
+    if slope is ZERO or not is_constant(slope) or sizes_of([slope], {}) != [1]:
+        return None
+    if is_wave:
+        return [apply("abs", div(node.args[1] if node.op == "mod" else 2 * math.pi, slope))], []
+    (rest,) = substitute(substitute([plain], {TIME: ZERO}), {state: part for part, state in held.items()})
+    if state_names(rest):  # only the end of a lag's reach into the history is sure to come early
+        lags = [lag for lag in variable_lags(roots) if node is apply("<", sub(TIME, lag), ZERO)]
+        return ([], [At((lag_bounds(lags[0]).typical,))]) if lags else None
+    if sizes_of([rest], {}) != [1]:
+        return None
+    return [], [At(tuple(div(apply("neg", bounded(end, 0)), slope) for end in bounds_always(rest)))]
 
 
 @lru_cache(maxsize=1024)

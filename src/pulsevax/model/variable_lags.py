@@ -38,16 +38,25 @@ def fixed_lags(node: Lagged) -> tuple[Expr, ...]:
     return distinct_elements(node.lag) if is_constant(node.lag) else ()
 
 
+def bounded(value: Expr, otherwise: Expr | float) -> Expr:
+    """A bound from `bounds_always` if it says something, and otherwise the other value."""
+    return apply("if", apply("<", apply("abs", value), UNBOUNDED), value, otherwise)
+
+
+def _anything(root: Expr) -> dict[Expr, Interval]:
+    moving = [node for node in walk([root], reads_past) if isinstance(node, State) or reads_past(node)]
+    return dict.fromkeys(moving, Interval(Number(-ANY), Number(ANY))) | {TIME: Interval(ZERO, Number(ANY))}
+
+
+def bounds_always(root: Expr) -> Interval:
+    """Bounds on an expression that hold at any time and in any state."""
+    return enclose([root], _anything(root))[0]
+
+
 @lru_cache(maxsize=256)
 def lag_bounds(lag: Expr) -> LagBounds:
-    """Bounds on a lag that varies. They hold at any time and in any state, so they may be loose."""
-    moving = [node for node in walk([lag], reads_past) if isinstance(node, State) or reads_past(node)]
-    known = dict.fromkeys(moving, Interval(Number(-ANY), Number(ANY))) | {TIME: Interval(ZERO, Number(ANY))}
-    ((lo, hi),) = enclose([lag], known)
-    (at_rest,) = substitute([lag], dict.fromkeys(known, ZERO), reads_past)
-
-    def bounded(value: Expr, otherwise: Expr | float) -> Expr:
-        return apply("if", apply("<", value, UNBOUNDED), value, otherwise)
-
+    """Bounds on a lag that varies. They may be loose."""
+    lo, hi = bounds_always(lag)
+    (at_rest,) = substitute([lag], dict.fromkeys(_anything(lag), ZERO), reads_past)
     shortest = apply("if", apply(">", lo, 0), lo, 0)
     return LagBounds(shortest, bounded(hi, math.inf), apply("max", bounded(hi, bounded(at_rest, 0)), 0))

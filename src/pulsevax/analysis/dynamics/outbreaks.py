@@ -29,6 +29,7 @@ from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.errors import PulsevaxError
 from pulsevax.model.system import restarted
+from pulsevax.model.variable_lags import has_lags_on_states
 from pulsevax.numerics.arrays import Floats
 
 PROBING_SHARE = 1e-7  # of the population: the infection with which the direction is read
@@ -272,6 +273,7 @@ class EndemicSearch:
             if levels[-1] <= GONE * levels.max() or after.max() < min(0.01 * before.max(), 1e-5 * levels.max()):
                 return None, "died out"
             simple = schedule.repeats and not system.stratified and schedule.reach < 50 * (schedule.period or math.inf)
+            simple = simple and not has_lags_on_states(system.expressions)
             found = AttractorSolver(system, values, schedule, 10, 1e-7).find() if simple else None
         except PulsevaxError as error:
             return None, f"failed, because {error.message}"

@@ -42,7 +42,7 @@ class ProblemFamily:
         if old.period and (not new.schedule.period or not 0.5 < new.schedule.period / old.period < 2):
             raise np.linalg.LinAlgError("the schedule loses its period")
         retimed = (old.period, old.events, old.lags) != (new.schedule.period, new.schedule.events, new.schedule.lags)
-        if old.period and retimed:
+        if old.period and (retimed or (old.events and old.periodic_lags)):
             cycles = round(cycle.mesh.period / old.period)
             mesh = Mesh.over(new.schedule, cycle.mesh.degree, cycles)
             cuts = _warped(cycle.mesh.cuts, old, new.schedule, cycles)
@@ -61,13 +61,15 @@ def _warped(cuts: Floats, old: Schedule, new: Schedule, cycles: int) -> Floats |
     def anchors(schedule: Schedule, period: float, depth: int) -> Floats:
         generations = [np.array([time for time, _ in schedule.events])]
         for _ in range(depth):
-            generations.append(np.add.outer(generations[-1], schedule.lags).ravel())
+            generations.append(schedule.echoes(generations[-1], period))
         within = (np.concatenate(generations) / period + SAME_PHASE) % 1 - SAME_PHASE
         places: Floats = np.append(np.add.outer(np.arange(cycles), within.clip(0)), [0, cycles])
         return places * period
 
     for depth in (3, 2, 1):
         before, after = anchors(old, old.period, depth), anchors(new, new.period, depth)
+        if len(before) != len(after):
+            continue
         order, near = np.argsort(before), 4 * SAME_PHASE * cycles * old.period
         gaps, later = np.diff(before[order]), np.diff(after[order])
         if np.where(gaps > near, later > near, np.abs(later) < near).all():

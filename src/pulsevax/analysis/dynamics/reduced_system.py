@@ -9,8 +9,9 @@ import numpy as np
 
 from pulsevax.analysis.dynamics.totals import conservation_laws, grows_in_proportion, in_shares
 from pulsevax.analysis.periodic.newton import Solution
-from pulsevax.analysis.runs import Values, hidden_switches
+from pulsevax.analysis.runs import Values, backwards_lag, hidden_switches
 from pulsevax.analysis.schedule import Schedule, find_schedule
+from pulsevax.analysis.variable_lags import require_lags_in_time
 from pulsevax.errors import InputError
 from pulsevax.language.printing import expression_text
 from pulsevax.model.algebra import differentiate, sub
@@ -52,6 +53,7 @@ class ReducedSystem:
         literal = {p.name for p in definition.parameters if not any(isinstance(n, Param) for n in walk([p.value]))}
         zeros = frozenset(Param(name) for name in literal - {varied, also_varied} if model.parameters[name] == 0)
         whole = _simplified(lower(definition), zeros)
+        require_lags_in_time(whole, "orbits and their multipliers are found")
         laws = conservation_laws(whole, self.values)
         kept = _trimmed(whole, frozenset(name for name in whole.names if laws[:, whole.places([name])].any()))
         self.is_rescaled = shares and not len(laws) and grows_in_proportion(kept, self.values)
@@ -104,6 +106,8 @@ class ReducedSystem:
                 "all the states are scaled so that their sum keeps its initial value"
             )
         yield from hidden_switches(self.system)
+        for lag in self.schedule.periodic_lags:
+            yield from backwards_lag(lag.backwards_from)
         if self.tallies:
             yield f"{' and '.join(self.tallies)} only keeps a count, which nothing reads, and is left out"
         for node in walk(self.system.rates):

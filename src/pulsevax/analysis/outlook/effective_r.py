@@ -12,7 +12,8 @@ from pulsevax.analysis.outlook.steady_stays import SteadyStay
 from pulsevax.analysis.runs import Values
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.linear import without_infection
-from pulsevax.model.algebra import add, apply, differentiate, mul, rebuild, substitute
+from pulsevax.analysis.variable_lags import require_lags_in_time
+from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, sub, substitute
 from pulsevax.model.arrays import Pool, Product, Take, picked
 from pulsevax.model.clock import read_clock
 from pulsevax.model.evaluate import NUMPY, Formulas, Operations, constants
@@ -35,6 +36,7 @@ from pulsevax.model.expr import (
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import shape
 from pulsevax.model.system import System
+from pulsevax.model.variable_lags import lag_bounds, variable_lags
 from pulsevax.numerics.arrays import Floats, Ints
 from pulsevax.numerics.periods import MOST_CYCLES, common_period
 
@@ -140,6 +142,7 @@ class EffectiveR:
         averaged: bool,
         places: Callable[[System], Sequence[Ints]] | None = None,
     ) -> None:
+        require_lags_in_time(system, "the effective reproduction number is defined")
         self._stays = _SteadyStays(system, values)
         system = self._stays.system
         self._system, self._values = system, values
@@ -271,8 +274,10 @@ class EffectiveR:
 def _without_past(rates: list[Expr], infected: set[str], values: Values) -> tuple[list[Expr], float]:
     """The rates as if every state had always been as it is now, and the rate of discount for lagged infection."""
     delays = {node: _delay(node) for node in walk(rates) if isinstance(node, Lagged | Delayed)}
-    lags = {lag for delay in delays.values() for lag in distinct_elements(delay)}
-    if not (longest := max(constants(list(lags), values), default=0)):
+    varying = variable_lags(rates)
+    lags = {lag for delay in delays.values() if delay not in varying for lag in distinct_elements(delay)}
+    lengths = constants([*lags, *(lag_bounds(lag).typical for lag in varying)], values)
+    if not (longest := max(lengths, default=0) or float(bool(varying))):
         return substitute(rates, {node: node.operand for node in delays}), 0.0
     discount = _DISCOUNT / longest
 
@@ -282,10 +287,14 @@ def _without_past(rates: list[Expr], infected: set[str], values: Values) -> tupl
             now = inner[0][1]
             if state_names(node) & infected:
                 now = mul(apply("exp", mul(-discount, delays[node])), now)
+                if delays[node] in varying:  # those infected in a unit of time come out over 1/(1 - lag') units
+                    now = div(now, sub(1, differentiate([delays[node]], {TIME: ONE})[0]))
             return now, now, False, True
         now, retimed = rebuild(node, [c[0] for c in inner]), rebuild(node, [c[1] for c in inner])
         if isinstance(node, Apply) and node.op == "-" and inner[0][1] is TIME and is_constant(node.args[1]):
             retimed = TIME if lags.issuperset(distinct_elements(node.args[1])) else retimed
+        elif isinstance(node, Apply) and node.op == "-" and inner[0][1] is TIME and node.args[1] in varying:
+            retimed = TIME
         present, past = isinstance(node, State) or any(c[2] for c in inner), any(c[3] for c in inner)
         return retimed if past and not present else now, retimed, present, past
 

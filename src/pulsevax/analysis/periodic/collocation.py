@@ -1,7 +1,9 @@
 """Equations on a mesh: their residual and their linearisation."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from pulsevax.analysis.periodic.stay_kernel import StayKernel
 from pulsevax.analysis.periodic.stay_operators import Contribution, Increment, StayOperator
 from pulsevax.analysis.runs import Values
 from pulsevax.model.clock import INSIDE
-from pulsevax.model.evaluate import constants
+from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import TIME, ZERO, Delayed, Expr, Kernel, Lagged, Sojourn, State
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.periods import SAME_PHASE
@@ -47,18 +49,34 @@ class Operators:
 
     def __init__(self, mesh: Mesh, values: Values) -> None:
         self.mesh, self.values = mesh, values
-        self._lags: dict[Expr, float] = {}
-        self._readings: dict[float, Stencil] = {}
+        self._lags: dict[Expr, Floats] = {}
+        self._readings: dict[float | tuple[Expr, int], Stencil] = {}
         self._densities: dict[Kernel, KernelDensity] = {}
         self._convolutions: dict[tuple[Kernel, int], Convolution] = {}
         self._averages: dict[Kernel, tuple[float, Stencil]] = {}
         self._stays: dict[Sojourn, tuple[StayOperator, dict[Any, Convolution]]] = {}
         self._about: Leaves = values.__getitem__
 
-    def lag(self, leaf: Lagged) -> float:
+    def lags(self, leaf: Lagged, about: Leaves | None = None) -> Floats:
+        """The length of the leaf's lag at every point, or one length if it is the same at all.
+
+        One that depends on the states is read once, on the first solution given, and is then held as it is.
+        """
         if leaf.lag not in self._lags:
-            (self._lags[leaf.lag],) = constants([leaf.lag], self.values)
+            known, leaves = self._times, about or self._about
+            (lengths,) = Formulas([leaf.lag])(lambda node: known[node] if node in known else leaves(node))
+            self._lags[leaf.lag] = np.atleast_1d(lengths).clip(0)
         return self._lags[leaf.lag]
+
+    def lag(self, leaf: Lagged) -> float:
+        """The length of the leaf's lag, or its mean if it varies."""
+        lengths = self.lags(leaf)
+        return float(lengths[0] if len(lengths) == 1 else lengths @ self.mesh.shares)
+
+    @cached_property
+    def _times(self) -> dict[Expr, Floats]:
+        times = self.mesh.origin + self.mesh.phases
+        return {TIME: times, INSIDE: times - 4 * SAME_PHASE * self.mesh.period * (self.mesh.jump < 0)}
 
     def density(self, leaf: Delayed) -> KernelDensity:
         if leaf.kernel not in self._densities:
@@ -94,6 +112,8 @@ class Operators:
             return self.stay(leaf).stencil(leaf, shift, unwound, self.entries(leaf))
         if isinstance(leaf, Delayed) and mesh.period:
             return self._average(leaf, shift, unwound)
+        if isinstance(leaf, Lagged) and mesh.period and len(self.lags(leaf)) > 1:
+            return self._at_variable_lag(leaf, shift, unwound)
         stencil = mesh.present
         if isinstance(leaf, Lagged) and mesh.period and (lag := self.lag(leaf)) > 4 * SAME_PHASE * mesh.period:
             lag = lag if unwound else lag - mesh.period * (np.ceil(lag / mesh.period - 1e-9) - 1).clip(0)
@@ -103,6 +123,19 @@ class Operators:
         if isinstance(leaf, State) or not shift:
             return stencil
         return Stencil(stencil.columns, stencil.weights * self.transform(leaf, shift))
+
+    def _at_variable_lag(self, leaf: Lagged, shift: float, unwound: bool) -> Stencil:
+        """The stencil of a lag that differs from point to point. All are wound by as many periods, so none jumps."""
+        mesh, lengths = self.mesh, self.lags(leaf)
+        turns = 0 if unwound else max(math.ceil(lengths.min() / mesh.period - 1e-9) - 1, 0)
+        if (leaf.lag, turns) not in self._readings:
+            then = mesh.phases - lengths
+            # An element's last point reads a jump from the side on which its other points lie.
+            advance = np.diff(then.reshape(-1, mesh.degree)[:, -2:]).repeat(mesh.degree)
+            sides = np.where((mesh.jump < 0) & (advance < SAME_PHASE * mesh.span), 1, -1)
+            self._readings[leaf.lag, turns] = mesh.reading(then + turns * mesh.period, sides)
+        stencil = self._readings[leaf.lag, turns]
+        return Stencil(stencil.columns, stencil.weights * np.exp(-shift * lengths)[:, None]) if shift else stencil
 
     def _average(self, leaf: Delayed, shift: float, unwound: bool) -> Stencil:
         """Return the stencil of a kernel: wound round one period, or laid over earlier ones if `unwound`."""
@@ -132,8 +165,7 @@ class Operators:
         A state that dips below zero by no more than `noise` of its peak is read as zero, so that it has a square root.
         """
         mesh = self.mesh
-        times = mesh.origin + mesh.phases
-        known: dict[Expr, Any] = {TIME: times, INSIDE: times - 4 * SAME_PHASE * mesh.period * (mesh.jump < 0)}
+        known: dict[Expr, Any] = dict(self._times)
 
         def leaf(node: Expr) -> Any:
             if node in self.values:
@@ -144,6 +176,8 @@ class Operators:
                 entries = leaf(node.unknown)
                 known[node] = self.stay(node, leaf).stencil(node, 0, False, entries)(entries)
             if node not in known:
+                if isinstance(node, Lagged):
+                    self.lags(node, leaf)
                 row = z[equations.source(node)]
                 known[node] = row[mesh.present.columns[:, 0]] if isinstance(node, State) else self.stencil(node)(row)
                 if -noise * row.max() <= known[node].min() < 0:

@@ -120,16 +120,14 @@ class Mesh:
         events = tuple((phase + n * base, k) for n in range(cycles) for phase, k in schedule.events)
         generations = [np.array([phase for phase, _ in events])]
         while schedule.lags and len(generations) < MOST_GENERATIONS and 0 < len(generations[-1]) <= MOST_ECHOES:
-            generations.append(_distinct(np.add.outer(generations[-1], schedule.lags).ravel() % whole, whole))
+            generations.append(_distinct(schedule.echoes(generations[-1], whole), whole))
         cuts = _merged(_merged(np.array([0.0, whole]), generations[0]), np.concatenate([[], *generations[1:2]]))
         if schedule.periods and not events:
             cuts = np.linspace(0, whole, 1 + 2 * round(whole / min(schedule.periods)))
         if schedule.cuts:
             narrow = np.add.outer(base * np.arange(cycles), schedule.cuts).ravel()
-            delays = [
-                0,
-                *schedule.lags[: MOST_ECHOES // len(schedule.cuts)],
-            ]  # a state can carry a feature into the past
+            # A state can carry a feature into the past.
+            delays = [0, *schedule.lags[: schedule.fixed][: MOST_ECHOES // len(schedule.cuts)]]
             cuts = _merged(cuts, np.add.outer(delays, narrow).ravel() % whole)
         if schedule.widest < whole:
             if whole / schedule.widest > MOST_ELEMENTS:
@@ -207,7 +205,7 @@ class Mesh:
         weights = np.where((self.jump < 0)[:, None], basis(m).derivative[points % m], jump[points % m])
         return Stencil((points - points % m)[:, None] + np.arange(-1, m), weights)
 
-    def reading(self, phases: Floats, side: int = -1) -> Stencil:
+    def reading(self, phases: Floats, side: Indices | int = -1) -> Stencil:
         """Interpolation to these times since the origin; at a jump, to the value before it, or after if side is 1."""
         if not self.period:
             return Stencil(np.zeros((len(phases), 1), dtype=np.intp), np.ones((len(phases), 1)))

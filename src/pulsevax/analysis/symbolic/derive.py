@@ -19,6 +19,7 @@ from pulsevax.model.definition import Parameter, Role
 from pulsevax.model.expr import Expr, Number, Param, fold, is_constant
 from pulsevax.model.model import Model, flat_definition, settings_of, values_of
 from pulsevax.model.system import System, run_values
+from pulsevax.model.variable_lags import variable_lags
 
 MOST_STATES = 60  # hidden ones included
 MOST_NODES = 5000  # of the equations, written out in full
@@ -90,6 +91,8 @@ def _none(model: Model, reason: str) -> ClosedForm:
 
 def _require_small(linear: Linearisation) -> None:
     system = linear.system
+    if variable_lags([*system.expressions, *linear.uninfected.expressions]):
+        raise NoClosedForm("a lag varies even without infection, and formulas are derived only for constant lags")
     if len(system.names) > MOST_STATES:
         raise NoClosedForm(f"{len(system.names)} states take part in transmission, which is too many for a formula")
     shapes = fold([*system.expressions, *linear.uninfected.expressions], _shape)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pulsevax.analysis.periodic.attractor import Attractor
 from pulsevax.analysis.periodic.cycle import Cycle
+from pulsevax.analysis.runs import backwards_lag
 from pulsevax.analysis.threshold.floquet import FloquetProblem
 from pulsevax.analysis.threshold.problem import ThresholdProblem, ThresholdSolver
 from pulsevax.analysis.threshold.run_checks import HELD_AT_ZERO, SET_BY_EXCESS, SET_BY_TAIL
@@ -84,6 +85,8 @@ class Collocation(ThresholdSolver):
         return any(group.has_neutral_mode for group in self.groups)
 
     def warnings(self, R0: float, growth_rate: float) -> Iterator[str]:
+        for lag in (lag for group in self.groups for lag in group.lags_on_states):
+            yield from backwards_lag(lag.backwards_from)
         if growth_rate == 0 and R0 < 1 and self.has_neutral_mode:
             yield HELD_AT_ZERO
         if any(group.excess_decides(growth_rate) for group in self.groups):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from pulsevax.analysis.periodic.attractor import initial_state, typical_sizes
 from pulsevax.analysis.periodic.equations import equations_of
-from pulsevax.analysis.runs import hidden_switches
+from pulsevax.analysis.runs import backwards_lag, hidden_switches
 from pulsevax.analysis.schedule import is_temporary, unresolved_feature
 from pulsevax.analysis.threshold.first_cases import has_no_inflow
 from pulsevax.analysis.threshold.invasion import Invasion
@@ -69,6 +69,8 @@ def _about_the_schedule(invasion: Invasion) -> Iterator[str]:
             f"a term in t changes too fast near t = {moment:.6g} to be resolved within the period, so R0 may be out by "
             "more than its error; write so brief a campaign as a pulse"
         )
+    for lag in invasion.schedule.periodic_lags:
+        yield from backwards_lag(lag.backwards_from)
     if ended := [jump.name for jump in system.jumps if is_temporary(jump.trigger) and not jump.ends_a_stay]:
         names = " and ".join(f"'{name}'" for name in dict.fromkeys(ended))
         yield f"R0 is for the long run, after the last firing of pulse {names}"

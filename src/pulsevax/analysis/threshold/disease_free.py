@@ -23,6 +23,7 @@ from pulsevax.analysis.threshold.trend import HUGE, Trend
 from pulsevax.engine.run import Run
 from pulsevax.errors import ComputationError
 from pulsevax.model.system import System, restarted, start_of
+from pulsevax.model.variable_lags import has_lags_on_states
 from pulsevax.numerics.arrays import Floats
 
 MOST_STEPS = 150_000  # of one run that waits for the hosts to repeat
@@ -207,12 +208,13 @@ def periodic_state(
 ) -> CollocatedState | SampledState | None:
     """The equilibrium or periodic solution that the hosts reach, or None if they reach none.
 
-    `by_runs` is the only way for strata in loops, and for a `trend`, of which only the shares need repeat. It finds no
-    cycle that is longer than the schedule's period. Raises ComputationError if other hosts grow without bound.
+    `by_runs` is the only way for strata in loops, and for a `trend`, of which only the shares need repeat. Hosts whose
+    own lags depend on them are always run. Runs find no cycle that is longer than the schedule's period.
+    Raises ComputationError if other hosts grow without bound.
     """
     if not schedule.repeats:
         return None
-    if by_runs or trend:
+    if by_runs or trend or has_lags_on_states(hosts.expressions):
         return _run_until_it_repeats(hosts, values, schedule, min(effort.rtol, effort.tolerance / 10), trend)
     attractor = AttractorSolver(hosts, values, schedule, effort.degree, effort.tolerance).find()
     return CollocatedState(hosts, attractor) if attractor else None

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from pulsevax.analysis.periodic.collocation import Operators
 from pulsevax.analysis.periodic.cycle import Cycle
 from pulsevax.analysis.periodic.equations import Jacobian
-from pulsevax.analysis.periodic.mesh import MOST_ELEMENTS, NARROWEST, Mesh
+from pulsevax.analysis.periodic.mesh import MOST_ECHOES, MOST_ELEMENTS, NARROWEST, Mesh
 from pulsevax.analysis.periodic.monodromy import MonodromyOperator, dominant_eigenpair
 from pulsevax.analysis.periodic.narrow import cut_for_features
 from pulsevax.analysis.periodic.stay_operators import Contribution
@@ -28,8 +28,12 @@ from pulsevax.analysis.runs import Values
 from pulsevax.analysis.schedule import Schedule
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.run_checks import not_smooth
-from pulsevax.model.expr import Delayed, Lagged, State
+from pulsevax.analysis.variable_lags import PeriodicLag
+from pulsevax.model.evaluate import Formulas
+from pulsevax.model.expr import Delayed, Lagged, State, state_names
+from pulsevax.model.variable_lags import variable_lags
 from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.periods import SAME_PHASE
 from pulsevax.numerics.roots import rising_root
 
 NEUTRAL = 1e-7  # of the fastest rate; a double root at zero is found no better than this
@@ -57,6 +61,7 @@ class FloquetProblem:
         )
         self.first_mesh = cut_for_features(around, values, final=True) or around.mesh
         self._use(self.first_mesh)
+        self.lags_on_states = self._follow_lags_on_states()
         full, rest = self._coefficients(1), self._coefficients(0)
         if not np.isfinite(full).all():
             raise not_smooth()
@@ -83,6 +88,24 @@ class FloquetProblem:
     @property
     def mesh(self) -> Mesh:
         return self._operators.mesh
+
+    def _follow_lags_on_states(self) -> list[PeriodicLag]:
+        """The lags that depend on the hosts, as they are on the cycle. The mesh is cut where they bring back jumps."""
+        mesh, lags = self.mesh, variable_lags(entry.leaf for entry in self._block.entries)
+
+        def on_cycle(lengths: Floats) -> PeriodicLag:
+            row, cycles = np.broadcast_to(lengths, mesh.size), max(len(self._schedule.events), 1)
+            return PeriodicLag(lambda phases: mesh.reading(phases)(row), mesh.origin, mesh.period or 1.0, cycles)
+
+        found = list(map(on_cycle, Formulas([lag for lag in lags if state_names(lag)])(self._leaves)))
+        if found and mesh.period and self._schedule.events:
+            cycles = np.arange(0, mesh.period * (1 - SAME_PHASE), self._schedule.period)
+            jumps = np.add.outer(cycles, [phase for phase, _ in self._schedule.events]).ravel()
+            first = np.concatenate([lag.returns(jumps, mesh.period) for lag in found])
+            second = np.concatenate([lag.returns(first[:MOST_ECHOES], mesh.period) for lag in found])
+            self.first_mesh = replace(mesh.with_cuts(first), echoes=np.append(second, mesh.echoes))
+            self._use(self.first_mesh)
+        return found
 
     def refine_like(self, other: "FloquetProblem") -> None:
         """Take the cuts that a problem at nearly the same values has come to need, if both started on like meshes."""
@@ -113,7 +136,7 @@ class FloquetProblem:
             return kernel.last if kernel.bounded else 4 * kernel.mean
         if isinstance(leaf, Delayed):
             return 4 * self._operators.density(leaf).mean
-        return self._operators.lag(leaf) if isinstance(leaf, Lagged) else 0.0
+        return float(self._operators.lags(leaf).max()) if isinstance(leaf, Lagged) else 0.0
 
     def _use(self, mesh: Mesh) -> None:
         self._operators = Operators(mesh, self._values)

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.analysis.periodic.mesh import Indices
+from pulsevax.analysis.schedule import GOLDEN, LATE
 from pulsevax.analysis.threshold.growth import bump
 from pulsevax.analysis.threshold.incidence import SCALE
 from pulsevax.analysis.threshold.lanes import (
@@ -26,13 +27,14 @@ from pulsevax.analysis.threshold.lanes import (
 from pulsevax.analysis.threshold.multiplier import SAFETY, leading_multiplier
 from pulsevax.analysis.threshold.periods import durations
 from pulsevax.analysis.threshold.phases import hosts_at_phases, phasing_of
-from pulsevax.analysis.threshold.probing import gains_from_past, turnover
+from pulsevax.analysis.threshold.probing import gains_from_past, present_formulas, probe, turnover
 from pulsevax.model.algebra import mul, sub
 from pulsevax.model.definition import At
-from pulsevax.model.expr import Delayed, Expr, Lagged, Param, State, walk
+from pulsevax.model.expr import Delayed, Expr, Lagged, Param, State, is_constant, walk
 from pulsevax.model.flatten import distinct_elements
 from pulsevax.model.kernels import span
 from pulsevax.model.system import Jump, System
+from pulsevax.model.variable_lags import lag_bounds, variable_lags
 from pulsevax.numerics.arrays import Floats
 
 SHIFT = Param("the growth taken out")  # lanes cannot be rescaled, so this keeps a fast epidemic within range
@@ -48,6 +50,7 @@ WARM_UP = 8, 5  # otherwise runs begin with so long a warm-up
 EARLY_PHASES, SPREAD_PHASES = (0.11, 0.137, 0.171, 0.2), (0.1, 0.23, 0.38, 0.5)
 MOST_UNITS, LENGTHENING, LONGEST_UNIT = 8, 3, 3**7  # the units of a run are doubled in number, and then lengthened
 ROUGH_SHARE = 0.1  # of itself: the error allowed in a rough rate, where that has to be checked
+LAG_RTOL = 1e-4  # of a run that only finds how long the lags are
 STEP_ERROR = 0.1  # the share of the tolerance that each step adds to the error of growth
 JITTER = 3.0  # tolerances by which a state may be off at any one time
 MOST_SHIFTS = 4  # tries to bring a run within the range of floats
@@ -63,12 +66,27 @@ def _delays(system: System, infected: tuple[str, ...]) -> list[Expr]:
     """The mean of each lag, kernel and stay in the equations of the infected."""
     own = [e for name, e in zip(system.owners, system.expressions, strict=True) if name in infected]
     nodes = list(walk(own))
+    lagged = [node for node in nodes if isinstance(node, Lagged)]
     means = [
-        *(node.lag for node in nodes if isinstance(node, Lagged)),
+        *(node.lag if is_constant(node.lag) else lag_bounds(node.lag).typical for node in lagged),
         *(span(node.kernel)[1] for node in nodes if isinstance(node, Delayed)),
         *(span(stay.duration)[1] for stay in system.sojourns if stay in nodes),
     ]
     return [mean for array in means for mean in distinct_elements(array)]
+
+
+def _lengths_on_hosts(points: PointSet) -> Floats:
+    """At each point, the longest of the variable lags on the hosts' attractor, at a few times. Bounds may not tell."""
+    longest, states = np.zeros(len(points)), points.states.copy()
+    if not (lags := variable_lags(points.system.expressions)):
+        return longest
+    if not can_restart(points.hosts):
+        ends = points.batch(points.hosts, np.maximum(points.lead, 1), [1], LAG_RTOL).paths[:, 0]
+        states[:, points.system.places(points.hosts.names)] = ends
+    for t in LATE * (1 + GOLDEN * np.arange(8) % 1):
+        for lengths in probe(present_formulas(lags), points.system, points.values, states.T, t):
+            longest = np.fmax(longest, np.where(np.isfinite(lengths), lengths, 0))
+    return longest
 
 
 @lru_cache(maxsize=64)
@@ -114,6 +132,7 @@ class WindowedGrowth:
         self._system = from_origin(system) if self._restarts else seeded(with_season_shift(system), infected)
         self._names, self._typical = infected, points.states if self._restarts else np.ones_like(points.states)
         ages = durations(delays, points.values, count).max(axis=1, initial=0)
+        ages = np.fmax(ages, _lengths_on_hosts(points))
         rate = turnover(points.system, infected, {**points.values, SCALE: 0.0}, self._typical)
         self.turnover = np.fmax(rate, np.divide(1, ages, out=np.zeros(count), where=ages > 0))
         least, ample, warm_up = (np.maximum(a / self.turnover, b * ages) for a, b in (LEAST_UNIT, AMPLE_UNIT, WARM_UP))

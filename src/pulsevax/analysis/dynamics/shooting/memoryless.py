@@ -79,6 +79,7 @@ def can_imitate(system: System) -> bool:
         and len(system.labels) <= MOST_STATES
         and len(delays) + len(entries) <= MOST_CHAINS
         and ZERO not in entries
+        and all(is_constant(node.children[1]) for node in delays)
         and not any(system.stages_of(name) for name, _ in system.counted.values())
         and all(is_constant(system.before_start(without_delays([node.operand])[0])) for node in delays)
         and not any(set(jump.values) & set(system.bookkeeping) for jump in system.jumps if not jump.ends_a_stay)
