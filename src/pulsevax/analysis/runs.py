@@ -200,7 +200,7 @@ def require_success(job: Run) -> None:
         hint = "make the pulse move the state well clear of its condition, or add 'rearm when' or 'at most every' to it"
         raise ComputationError("endless-firing", f"pulse '{name}' fires endlessly {where}", hint)
     if status == Status.NEGATIVE_LAG:
-        raise negative_lag(f"at t = {t:.7g}, where {state}")
+        raise negative_lag(f"at t = {t:.6g}, where {state}")
     if status == Status.TOO_MANY_STEPS:
         hint = (
             "look for a condition on a state that switches back and forth (smooth it with tanh), "

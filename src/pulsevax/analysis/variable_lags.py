@@ -1,6 +1,7 @@
 """Lags that vary over one period: when they bring a jump back, how long they grow, and whether they misbehave."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +13,12 @@ from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import TIME, Expr, state_names
 from pulsevax.model.system import System
 from pulsevax.model.variable_lags import variable_lags
-from pulsevax.numerics.arrays import Floats
+from pulsevax.numerics.arrays import Floats, Ints
 
 SAMPLES_A_CYCLE = 256  # of the shortest season; t - lag is taken to rise or fall steadily between two samples
 MOST_SAMPLES = 2**16
-HALVINGS = 46  # of the gap between two samples, which leaves only rounding
+SECANT_STEPS, LOCATED = 6, 1e-15  # a smooth lag needs no more to find a return to this share of the time
+HALVINGS = 46  # of the gap between two samples, which leaves only rounding where the secant has failed
 ROUNDING = 1e-11  # of the time: a lag that is so little below zero is zero, and a fall so small is none
 
 
@@ -28,7 +30,8 @@ class PeriodicLag:
     """
 
     def __init__(self, length: Callable[[Floats], Floats], origin: float, period: float, cycles: float = 1) -> None:
-        self._length, self._period = length, period
+        self._length, self._origin, self._period = length, origin, period
+        self._returns = lru_cache(maxsize=32)(self._find_returns)  # a branch asks for the same ones at every step
         self._phases = phases = np.linspace(0, period, min(round(SAMPLES_A_CYCLE * cycles), MOST_SAMPLES) + 1)
         lengths, noise = length(phases), ROUNDING * (origin + period)
         self._arguments, self.longest = phases - lengths, max(float(lengths.max()), 0.0)
@@ -42,34 +45,54 @@ class PeriodicLag:
 
     @staticmethod
     def of_time(lag: Expr, values: Values, origin: float, period: float, cycles: float) -> "PeriodicLag":
-        """The same for a lag that is a formula of the parameters and of t."""
-        formula = Formulas([lag])
-
-        def length(phases: Floats) -> Floats:
-            return np.broadcast_to(formula(lambda p: origin + phases if p is TIME else values[p])[0], phases.shape)
-
-        return PeriodicLag(length, origin, period, cycles)
+        """The same for a formula of the parameters and of t. While those keep their values, it is the same object."""
+        read = tuple((leaf, values[leaf]) for leaf in _formula(lag).leaves if leaf is not TIME)
+        return _of_time(lag, read, origin, period, cycles)
 
     def returns(self, times: Floats, whole: float) -> Floats:
         """The times within `whole`, a multiple of the period, at which the lag reads one of these, in any cycle.
 
         Those of the first time come first. There is one for each, unless t - lag runs backwards.
         """
-        period = self._period
-        sources, cells, targets = [], [], []
-        for k, time in enumerate(times):
-            turns = np.floor((self._arguments - time) / period)
-            turns[-1] = turns[0] + 1  # so that rounding neither loses nor doubles a return at the end of the period
-            for cell in np.flatnonzero(np.diff(turns)).tolist():
-                sources.append(k)
-                cells.append(cell)
-                targets.append(time + period * max(turns[cell], turns[cell + 1]))
-        if not cells:
-            return np.empty(0)
-        lo, wanted = np.array(cells), np.array(targets)
-        rises = self._arguments[lo + 1] > self._arguments[lo]
-        phases = _bisected(lambda x: (x - self._length(x) >= wanted) == rises, self._phases[lo], self._phases[lo + 1])
-        return np.asarray((phases + times[sources] - wanted) % whole)
+        return self._returns(tuple(times.tolist())) % whole
+
+    def _find_returns(self, sources: tuple[float, ...]) -> Floats:
+        times, period = np.array(sources), self._period
+        turns = np.floor((self._arguments - times[:, None]) / period)
+        turns[:, -1] = turns[:, 0] + 1  # so that rounding neither loses nor doubles a return at the end of the period
+        source, cell = np.diff(turns).nonzero()
+        offsets = period * np.maximum(turns[source, cell], turns[source, cell + 1])
+        return np.asarray(self._phases_reading(times[source] + offsets, cell) - offsets)
+
+    def _phases_reading(self, wanted: Floats, cell: Ints) -> Floats:
+        """The phase at which t - lag is each wanted time, between sample number `cell` and the next."""
+        lo, hi = old, new = self._phases[cell], self._phases[cell + 1]
+        at_old, at_new = self._arguments[cell] - wanted, self._arguments[cell + 1] - wanted
+        rises, close = at_new > at_old, LOCATED * (self._origin + self._period + self.longest)
+        for _ in range(SECANT_STEPS):
+            if not (unsettled := np.abs(at_new) > close).any():
+                return new
+            slope = np.divide(new - old, at_new - at_old, out=np.zeros(len(new)), where=unsettled & (at_new != at_old))
+            old, at_old, new = new, at_new, (new - slope * at_new).clip(lo, hi)
+            at_new = new - self._length(new) - wanted
+        return _bisected(lambda x: (x - self._length(x) >= wanted) == rises, lo, hi)
+
+
+@lru_cache(maxsize=64)
+def _formula(lag: Expr) -> Formulas:
+    return Formulas([lag])
+
+
+@lru_cache(maxsize=64)
+def _of_time(
+    lag: Expr, read: tuple[tuple[Expr, float], ...], origin: float, period: float, cycles: float
+) -> PeriodicLag:
+    formula, values = _formula(lag), dict(read)
+
+    def length(phases: Floats) -> Floats:
+        return np.asarray(formula(lambda leaf: origin + phases if leaf is TIME else values[leaf])[0])
+
+    return PeriodicLag(length, origin, period, cycles)
 
 
 def require_lags_in_time(system: System, what: str) -> None:

@@ -24,7 +24,7 @@ from pulsevax.model.system import System
 
 # An argument that rises is sampled so often in a step. One that has ever fallen may leave its window and come back.
 SAMPLES, SAMPLES_IF_TURNING = 2, 32
-PAST_A_MARK = 0.1 * SAME_TIME  # of the time: an argument has left its window once it is so far out, beyond rounding
+PAST_A_MARK = 0.1 * SAME_TIME  # of t + lag: an argument has left its window once it is so far out, beyond rounding
 LOCATED = 1e-15  # of the time: how closely that moment is bracketed
 BISECT_AFTER = 12  # steps of regula falsi, which needs fewer unless the lag jumps
 # A step is aimed this far beyond the moment at which the slope of the states would take an argument out of its window,
@@ -119,7 +119,8 @@ class VariableLags:
         """Make window k the one that holds its argument, and return the lowest order among the marks passed."""
         lanes, history, code, lowest = self._lanes, self._history, self._lanes.code, self._passed
         with lanes.one_by_one(arrived) as lane:
-            argument, count = self._earlier[k] + 0.5 * PAST_A_MARK * lanes.t.get(), lanes.mine(marks)
+            argument, count = self._earlier[k], lanes.mine(marks)
+            argument += 0.5 * PAST_A_MARK * (2 * lanes.t.get() - argument)
             oldest = (count + 1 - lanes.shared(Control.CAPACITY)).max(0)
             ahead = Local(self._ahead[k].max(oldest))
 
@@ -187,7 +188,8 @@ class VariableLags:
             for k in group:
                 lag = self._values[k]
                 argument = time - lag
-                distance = distance.max((argument - self._hi[k]).max(self._lo[k] - argument) - PAST_A_MARK * time)
+                beyond = (argument - self._hi[k]).max(self._lo[k] - argument)
+                distance = distance.max(beyond - PAST_A_MARK * (time + lag))
                 if exact:
                     self._longest.set(lag.max(self._longest.get()), active & ~begun)
                     distance = lag.equals(lag).choose(distance.max(-lag - 2 * self._slack(k, time)), math.inf)

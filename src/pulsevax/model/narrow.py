@@ -127,7 +127,7 @@ def features_of(system: System, from_start: bool = False, observed: tuple[Expr, 
     delayed = [node for node in walk([*roots, *system.conditions]) if reads_past(node)] if from_start else []
     own = [feature for feature in found if isinstance(feature, Surge) and not _reads_states(feature.argument)]
     lags = dict.fromkeys(age for node in delayed for age in _ages(node)) if own else {}
-    found += islice((_moved(surge, lag) for lag in lags for surge in own), MOST_ECHOES)
+    found += islice((_echo(surge, lag) for lag in lags for surge in own), MOST_ECHOES)
     for node in delayed:
         inner = _find([with_rates_for_exposures(node.operand)]) if isinstance(node, Delayed) else []
         varies = isinstance(node, Lagged) and not is_constant(node.lag)
@@ -172,6 +172,13 @@ def _ages(node: Expr) -> tuple[Expr, ...]:
 
 def _moved(feature: Surge | Step, lag: Expr) -> Surge | Step:
     return feature._replace(argument=shift(feature.argument, lag))
+
+
+def _echo(surge: Surge, lag: Expr) -> Surge | Step:
+    """A surge as a lag brings it back. A variable lag may linger before t = 0, where the surge has no meaning."""
+    if not is_constant(lag):
+        surge = surge._replace(argument=substitute([surge.argument], {TIME: apply("max", TIME, 0)})[0])
+    return _moved(surge, lag)
 
 
 def _before_the_start(history: Expr, every_step: bool) -> list[Surge | Step]:

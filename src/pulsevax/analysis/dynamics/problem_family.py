@@ -42,7 +42,7 @@ class ProblemFamily:
         if old.period and (not new.schedule.period or not 0.5 < new.schedule.period / old.period < 2):
             raise np.linalg.LinAlgError("the schedule loses its period")
         retimed = (old.period, old.events, old.lags) != (new.schedule.period, new.schedule.events, new.schedule.lags)
-        if old.period and (retimed or (old.events and old.periodic_lags)):
+        if old.period and (retimed or old.periodic_lags != new.schedule.periodic_lags):
             cycles = round(cycle.mesh.period / old.period)
             mesh = Mesh.over(new.schedule, cycle.mesh.degree, cycles)
             cuts = _warped(cycle.mesh.cuts, old, new.schedule, cycles)
