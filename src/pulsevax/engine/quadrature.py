@@ -12,8 +12,8 @@ from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.kernel_table import GAUSS, Block
 from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
-from pulsevax.model.algebra import shift, substitute, total, with_rates_for_exposures
 from pulsevax.errors import InputError
+from pulsevax.model.algebra import shift, substitute, total, with_rates_for_exposures
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.clock import INSIDE, read_clock
 from pulsevax.model.definition import At, Every
