@@ -1,5 +1,6 @@
 """Numbers that sum up a model: its threshold, or the outcome of a run."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -8,6 +9,7 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 
 from pulsevax.analysis.runs import output_times, require_few_firings, require_success, tolerance
+from pulsevax.analysis.spans import WHOLE_RUN, Span, read_span
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.engine.interface import Observable
 from pulsevax.engine.run import Run
@@ -16,8 +18,8 @@ from pulsevax.language.standalone import resolved, typed
 from pulsevax.language.syntax import Node, fault, postorder
 from pulsevax.model.clock import read_inside
 from pulsevax.model.counters import Counter, system_with_counters
-from pulsevax.model.definition import Definition, Requirement
-from pulsevax.model.expr import TIME, Expr, State, walk
+from pulsevax.model.definition import Definition, Requirement, stem
+from pulsevax.model.expr import TIME, Expr, Param, State, walk
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, settings_of, values_of
 from pulsevax.model.outcomes import accrual
@@ -27,6 +29,7 @@ from pulsevax.numerics.arrays import Floats
 MeasureKind = Literal["R0", "growth_rate", "final", "peak", "mean", "total"]
 THRESHOLDS = ("R0", "growth_rate")
 OUTCOMES = ("final", "peak", "mean", "total")
+_EFFECTIVE_R = Param("the effective R")  # stands for it in a measure
 _FORMS = "a measure is R0, growth_rate, or final(e), peak(e), mean(e) or total(e) of an expression e"
 
 
@@ -41,10 +44,22 @@ class Measure:
     kind: MeasureKind
     value: Expr | None = None  # what is followed over a run, with named quantities written out
     requirements: tuple[Requirement, ...] = field(default=(), repr=False)  # of its own lags and kernels
+    span: Span = WHOLE_RUN  # `value` is confined to it already, unless that is the effective R
 
     @property
     def needs_run(self) -> bool:
         return self.value is not None
+
+    @property
+    def follows_R(self) -> bool:
+        """Whether it is of the effective R, which no counter can follow: it takes an eigenvalue at each time."""
+        return self.value is _EFFECTIVE_R
+
+
+def is_effective_R(definition: Definition, node: Node) -> bool:
+    """Whether the node is the name of the effective R. A model that declares that name keeps it for its own."""
+    is_named = node.kind == "name" and node.token.text == "Reff" and not node.token.strata
+    return is_named and "Reff" not in map(stem, _declared(definition))
 
 
 def parse_measure(model: Model, text: str) -> Measure:
@@ -57,17 +72,31 @@ def parse_measure(model: Model, text: str) -> Measure:
         root, name = root._replace(kind="call", args=(root,)), "total"
     if root.kind != "call" or name not in OUTCOMES:
         raise _not_a_measure(compact_of(model), root, text.strip())
-    if len(root.args) != 1 or root.args[0].kind == "keyword":
-        hint = f"write {name}(e), and give the end of the run with --until"
+    if [argument.kind == "keyword" for argument in root.args] != [False] + [True] * (len(root.args) - 1):
+        hint = f"write {name}(e), and give the end of the run with --until; or {name}(e, from=T, until=T)"
         raise fault("bad-measure", root, f"'{name}' takes one expression", hint)
     definition = choose_layout(compact_of(model))
     if inner := _measure_within(definition, root.args[0]):
         raise fault("bad-measure", inner, "one measure cannot hold another", _FORMS)
+    span = read_span(definition, root)
+    if any(is_effective_R(definition, node) for node in postorder(root.args[0])):
+        return _of_effective_R(model, root, text.strip(), span)
     value, requirements = resolved(definition, root.args[0], counting=True)
     _require_rate(definition, name, root.args[0], definition.expand(value))
-    measure = Measure(text.strip(), cast(MeasureKind, name), definition.expand(value), requirements)
+    value = span.confined(definition.expand(value), name == "peak")
+    measure = Measure(text.strip(), cast(MeasureKind, name), value, requirements, span)
     require_measurable(model, [measure])
     return measure
+
+
+def _of_effective_R(model: Model, call: Node, text: str, span: Span) -> Measure:
+    from pulsevax.analysis.outlook.over_span import require_effective_R
+
+    if call.args[0].kind != "name" or call.token.text == "total":
+        hint = "write peak(Reff), mean(Reff) or final(Reff)"
+        raise fault("bad-measure", call, "the effective R can only be measured by itself", hint)
+    require_effective_R(model)
+    return Measure(text, cast(MeasureKind, call.token.text), _EFFECTIVE_R, (), span)
 
 
 def _outcome_names(definition: Definition) -> list[str]:
@@ -127,12 +156,18 @@ def _requiring(definition: Definition, requirements: tuple[Requirement, ...]) ->
 
 
 def end_of_run(measures: Iterable[Measure], until: float | None) -> float | None:
-    """`until`, checked; None if no measure needs a run."""
-    first = next((measure for measure in measures if measure.needs_run), None)
-    if first and until is None:
+    """`until`, checked, or else the last end of the measures' spans; None if no measure needs a run."""
+    if not (followed := [measure for measure in measures if measure.needs_run]):
+        return None
+    last = max(followed, key=lambda measure: measure.span.end)
+    if until is None and last.span.end == math.inf:
         hint = "say when the run ends, as in --until 100 or until=100"
-        raise InputError("bad-option", f"{first.text} is measured over a run, and the run has no end", hint)
-    return output_times(until, None, None)[0] if first else None
+        raise InputError("bad-option", f"{last.text} is measured over a run, and the run has no end", hint)
+    end = output_times(last.span.end if until is None else until, None, None)[0]
+    for measure in followed:
+        if measure.span.start >= end or end < measure.span.end < math.inf:
+            raise InputError("bad-option", f"the run ends too soon for {measure.text}", "give a later --until")
+    return end
 
 
 class MeasuredSystem(NamedTuple):
@@ -144,12 +179,17 @@ class MeasuredSystem(NamedTuple):
 
     def read(self, observed: Floats, until: float) -> dict[Measure, Floats]:
         """Each measure's values, given the `observed` of a run or a batch that ended at `until`."""
-        return {m: observed[..., k] / (until if m.kind == "mean" else 1) for k, m in enumerate(self.measures)}
+        return {
+            m: observed[..., k] / (m.span.length(until) if m.kind == "mean" else 1) for k, m in enumerate(self.measures)
+        }
 
 
 @lru_cache(maxsize=64)
 def measured_system(definition: Definition, measures: tuple[Measure, ...]) -> MeasuredSystem:
     """The model with a counter for each integral that the measures need. Those of the threshold are passed over."""
+    for measure in (measure for measure in measures if measure.follows_R):
+        hint = "use sweep to see how it changes with a parameter"
+        raise InputError("bad-measure", f"{measure.text} cannot be used here, as it has no formula", hint)
     followed = {measure: measure.value for measure in measures if measure.value is not None}
     definition = choose_layout(definition)
     # Every expression goes in as a counter's rate, so that its kernels become chains just as the model's do.
@@ -183,6 +223,11 @@ def finished_run(model: Model, measure: Measure, end: float, rtol: float) -> tup
     """As `measured`, for a measure that needs a run; with that run, which may have doubts to report."""
     require_measurable(model, [measure])
     definition = compact_of(model)
+    if measure.follows_R:
+        from pulsevax.analysis.outlook.over_span import effective_R_over
+
+        values = run_values(definition, values_of(model))
+        return effective_R_over(model, values, measure.kind, measure.span.within(end), tolerance(rtol))
     measuring, values = measured_system(definition, (measure,)), run_values(definition, values_of(model))
     require_few_firings(measuring.system, values, end)
     run = Run(measuring.system, values, end, tolerance(rtol), columns=0, observables=measuring.observables).finish()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from pulsevax.errors import InputError
 from pulsevax.model.evaluate import constants
-from pulsevax.model.model import Model, compact_of, finite, require_settable, values_of
+from pulsevax.model.model import Model, compact_of, number_or_time, require_settable, values_of
 
 UNBOUNDED = 100  # times its value: how far a parameter without bounds is varied
 
@@ -29,7 +29,7 @@ def search_range(model: Model, name: str, between: Sequence[float] | None) -> tu
         return min(0, far), max(0, far), True
     if isinstance(between, str) or not hasattr(between, "__len__") or len(between) != 2:
         raise InputError("bad-value", "a range needs two numbers", "give its ends, as in between=(0, 1)")
-    lo, hi = (finite(end, "each end of the range") for end in between)
+    lo, hi = (number_or_time(model, end, "each end of the range") for end in between)
     if not lo < hi:
         raise InputError("bad-value", f"the range from {lo:g} to {hi:g} is empty", "give the lower end first")
     if bounds and not bounds[0] <= lo < hi <= bounds[1]:

@@ -36,12 +36,14 @@ def plan(
     vary
         The parameters and initial states to choose. A mapping gives each a range as a tuple (lo, hi), a list of
         choices, or None for its declared bounds. A list of names uses the declared bounds. A stratified name varies
-        each of its elements. By default the model's controls vary. Under a season, a range for an interval is cut down
+        each of its elements. With a calendar, the ends of a range and the choices may be dates; a plan then
+        chooses a whole day. By default the model's controls vary. Under a season, a range for an interval is cut down
         to values that keep step with it, with a warning.
     minimize
         The objective; negate it to maximise. A formula may use parameters, constant named quantities, the measures
         `R0`, `growth_rate`, `final(e)`, `peak(e)`, `mean(e)` and `total(e)`, and the counts `doses`,
-        `doses_to_immune`, `immunised` and `campaigns`.
+        `doses_to_immune`, `immunised` and `campaigns`. `peak(Reff)` is the highest effective R, and a measure may
+        keep to a span of time, as in `peak(Reff, from=2027-01-01, until=2030-01-01)`.
     subject_to
         A constraint, or a list of them. Each compares two formulas with <=, <, >=, > or ==. If this and `draws` are
         None and the objective ignores the infection, the plan must meet R0 <= 1.

@@ -111,9 +111,6 @@ def setting(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def set_number(name: str, value: str) -> float:
-    """The number that `--set` gives a name."""
-    try:
-        return number(value)
-    except InputError as error:
-        raise InputError(error.code, f"--set {name}: {error.message}", error.hint) from None
+def is_dated(text: str) -> bool:
+    """Whether a value is written as a date, as in 2030-01-31."""
+    return bool(re.match(r"\s*\d{4}-\d", text))

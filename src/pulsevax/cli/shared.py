@@ -5,7 +5,7 @@ from typing import Any
 
 import pulsevax as pv
 from pulsevax.cli import output
-from pulsevax.cli.parsing import Parser, names, set_number
+from pulsevax.cli.parsing import Parser, is_dated, names, number
 from pulsevax.files import require_not_input
 
 # The arguments, of any command, that name files to read besides the model, and files to write.
@@ -37,13 +37,34 @@ def load_model(options: Namespace) -> "pv.Model":
     typed = {name: value.strip("\"'") for name, value in options.set}
     model = load_with_texts(options.model, options.infected, typed)
     texts = dict(compact_of(model).texts)
-    values = {name: typed[name] if name in texts else set_number(name, value) for name, value in options.set}
+    values = {name: typed[name] if name in texts else _set_value(model, name, value) for name, value in options.set}
     given = {name: path for name, path in vars(options).items() if path is not None}
     inputs = [*compact_of(model).sources, *(given[name] for name in INPUT_OPTIONS if name in given)]
     for name in OUTPUT_OPTIONS:
         if name in given:
             require_not_input(given[name], inputs)
     return model.with_values(values) if values else model
+
+
+def _set_value(model: "pv.Model", name: str, text: str) -> float:
+    try:
+        return value_of(model, name, text)
+    except pv.InputError as error:
+        raise pv.InputError(error.code, f"--set {name}: {error.message}", error.hint) from None
+
+
+def value_of(model: "pv.Model", name: str, text: str) -> float:
+    """The value that is typed for a parameter or a state: a number, or a date as its time.
+
+    For a parameter that is declared as a date, a number that looks like a calendar year is refused.
+    """
+    from pulsevax.api.loading import as_time
+    from pulsevax.model.definition import stem
+    from pulsevax.model.model import compact_of
+
+    if is_dated(text):
+        return as_time(model, text, "the value")
+    return as_time(model, number(text), "the value") if stem(name) in compact_of(model).dates else number(text)
 
 
 def plot_options(options: Namespace, *names: str) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from typing import Any
 
 import pulsevax as pv
 from pulsevax.cli import output
-from pulsevax.cli.parsing import Parser, number, numbers, when
+from pulsevax.cli.parsing import Parser, names, number, when
+from pulsevax.cli.shared import value_of
 
 DRAW = '"beta=lognormal(mean=0.6, sd=0.1)"'
 _FORMS = "write NAME=LO:HI:N for N evenly spaced values, NAME=LO:HI:N:log, or a list such as NAME=1,2,5"
@@ -69,19 +70,19 @@ def assignments(option: str, texts: Sequence[str], example: str) -> dict[str, st
     return found
 
 
-def axis(text: str) -> Any:
-    """The values that LO:HI:N, LO:HI:N:log or a list such as 1,2,5 stands for."""
+def axis(model: "pv.Model", name: str, text: str) -> Any:
+    """The values of `name` that LO:HI:N, LO:HI:N:log or a list such as 1,2,5 stands for. Dates become times."""
     import numpy as np
 
     from pulsevax.studies.points import MOST_POINTS
 
     parts = text.split(":")
     if len(parts) == 1:
-        return numbers(text)
+        return [value_of(model, name, item) for item in names(text)]
     log = parts[-1].strip() == "log"
     if len(parts) != 3 + log:
         raise pv.InputError("bad-value", f"'{text:.60}' is not a range", _FORMS)
-    lo, hi, count = map(number, parts[:3])
+    lo, hi, count = value_of(model, name, parts[0]), value_of(model, name, parts[1]), number(parts[2])
     if not (count.is_integer() and 1 <= count <= MOST_POINTS):
         raise pv.InputError(
             "bad-value", f"N is {count:g}, and must be a whole number from 1 to {MOST_POINTS:,}", _FORMS

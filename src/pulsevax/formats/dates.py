@@ -1,24 +1,21 @@
 """Dates as people spell them, and where they fall on a model's time axis."""
 
-import math
 import re
 import unicodedata
-from calendar import monthrange
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from typing import Literal
 
 from pulsevax.errors import InputError
 from pulsevax.formats.cells import Cell, Number1904, key, shown
-from pulsevax.model.definition import Calendar
+from pulsevax.model.dates import CALENDAR_HINT, model_date, model_time, months_after
+
+__all__ = ["CALENDAR_HINT", "model_date", "model_time", "months_after"]
 
 ORDERS = ("dmy", "mdy", "ymd")
-CALENDAR_HINT = "give the model a calendar, with a line such as: time in years from 2000-01-01"
 LAST_SHORT_YEAR = 39  # 39 is 2039, and 40 is 1940
 SERIAL_DAYS = (10_000, 80_000)  # 1927 to 2119: a spreadsheet's count of days, which no year can be mistaken for
 
-_DAYS = {"days": 1, "weeks": 7}
-_MONTHS = {"months": 1, "years": 12}
 # English, French, Spanish, Portuguese and German, without accents.
 _MONTH_NAMES = (
     "january janvier enero janeiro januar",
@@ -140,50 +137,3 @@ def _fields(parts: list[str], order: str) -> tuple[str, str, str] | None:
         return None
     named = dict(zip("ymd" if len(digits[0]) == 4 else order, digits, strict=True))
     return named["y"], named["m"], named["d"]
-
-
-def model_time(when: date, calendar: Calendar | None) -> float:
-    """Return the model's t for a date. Months and years are the calendar's, so each anniversary is a whole number."""
-    start, unit = _origin(calendar)
-    instant = when.replace(tzinfo=None) if isinstance(when, datetime) else datetime(when.year, when.month, when.day)
-    if unit in _DAYS:
-        return (instant - start) / timedelta(days=_DAYS[unit])
-    step = _MONTHS[unit]
-    whole = (12 * (instant.year - start.year) + instant.month - start.month) // step
-    try:
-        whole -= months_after(start, whole * step) > instant
-        before, after = months_after(start, whole * step), months_after(start, (whole + 1) * step)
-    except ValueError:
-        raise InputError("bad-value", f"the date {when} is out of range", "check its year") from None
-    return whole + (instant - before) / (after - before)
-
-
-def model_date(time: float, calendar: Calendar | None) -> date | None:
-    """Return the day in which a time falls, or None without a start date, or beyond the years 1 to 9999."""
-    if calendar is None or calendar.start is None:
-        return None
-    start, unit = _origin(calendar)
-    try:
-        if unit in _DAYS:
-            instant = start + timedelta(days=time * _DAYS[unit])
-        else:
-            whole = math.floor(time)
-            before, after = (months_after(start, k * _MONTHS[unit]) for k in (whole, whole + 1))
-            instant = before + (time - whole) * (after - before)
-        return (instant + timedelta(seconds=0.5)).date()  # rounding must not turn midnight into the day before
-    except (ValueError, OverflowError):
-        return None
-
-
-def _origin(calendar: Calendar | None) -> tuple[datetime, str]:
-    if calendar is None or calendar.start is None:
-        raise InputError(
-            "no-calendar", "a date is given, but the model does not say which date t = 0 is", CALENDAR_HINT
-        )
-    return datetime(calendar.start.year, calendar.start.month, calendar.start.day), calendar.unit
-
-
-def months_after(start: datetime, count: int) -> datetime:
-    """Return the same day of a later or an earlier month, or that month's last day if it is shorter."""
-    year, month = divmod(12 * start.year + start.month - 1 + count, 12)
-    return start.replace(year=year, month=month + 1, day=min(start.day, monthrange(year, month + 1)[1]))

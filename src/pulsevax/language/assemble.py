@@ -69,6 +69,7 @@ def assemble(outline: Outline, resolve: Resolver) -> ArrayDefinition:
         infected=_role(outline, "infected", "state", resolve),
         transmission=_role(outline, "transmission", "parameter", resolve),
         controls=_role(outline, "control", "parameter", resolve),
+        dates=tuple(binding.name.text for binding in outline.bindings["parameter"] if _is_dated(binding)),
         efficacy=efficacy_names(outline, resolve),
         period=period_of(outline.period.value, "the period", resolve) if outline.period else None,
         requirements=tuple(resolve.requirements),
@@ -134,6 +135,12 @@ def _elements(name: Token, resolve: Resolver) -> list[str]:
     with resolve.scope.statement([name], whole=True) as axes:
         places = [] if covers_nothing(axes, name) else resolve.scope.places(name, axes).tolist()
         return [resolve.elements(name.text)[k] for k in places]
+
+
+def _is_dated(binding: Binding) -> bool:
+    """Whether a declaration has a date for its value, for one in its list, or for a bound."""
+    values = binding.value.args if binding.value.kind == "list" else (binding.value,)
+    return any(node.kind == "date" for node in (*values, *(binding.bounds or ())))
 
 
 def _parameter(binding: Binding, axes: Axes, resolve: Resolver) -> Parameter:

@@ -342,6 +342,7 @@ class Definition:
     warnings: tuple[str, ...] = ()
     blocks: tuple[Block, ...] = ()  # of several elements, and not fixed. A state's are consecutive in `states`
     stays: tuple[Stay, ...] = ()
+    dates: tuple[str, ...] = ()  # the parameters whose value or bounds are written as dates
     efficacy: tuple[str, ...] = ()  # the parameters and named quantities that are the chance that a dose takes
     calendar: Calendar | None = None
     files: tuple[tuple[str, bytes], ...] = ()  # each file that the text names, as it was read

@@ -55,14 +55,14 @@ class Vaccination:
         self.place, self.pulse = place, reader.definition.pulses[place]
         self._reader, self._groups, self._definition = reader, groups, reader.definition
         self._sizes, self._history = array_sizes(self._definition), reader.dose_history(self.pulse)
-        self._protections = list(reader.protections(self.pulse))
-        own = [move for move in self._protections if move.source in groups.heads]
+        self.protections = list(reader.protections(self.pulse))
+        own = [move for move in self.protections if move.source in groups.heads]
         if not own and not reader.is_demographic(self.pulse):  # a booster, or a second dose
-            own = self._protections
+            own = self.protections
         # A move that only raises the dose history stands for the doses that fail, and for those given to the immune.
-        self._recording = [move for move in reader.dose_records(self.pulse) if move not in self._protections]
+        self._recording = [move for move in reader.dose_records(self.pulse) if move not in self.protections]
         recorded = {move.source for move in self._recording}
-        self.moves = [move for move in self._protections if move in own or move.source in recorded] + self._recording
+        self.moves = [move for move in self.protections if move in own or move.source in recorded] + self._recording
 
     def doses(self, by: Sequence[Index] = ()) -> Expr:
         """All the doses, as one number or as an array over these indices."""
@@ -77,7 +77,7 @@ class Vaccination:
     def immunised(self) -> Expr:
         """The susceptibles whom the pulse protects."""
         terms, is_scaled = [], max(self._reader.model.states.values()) <= LARGEST_SHARE
-        for move in (move for move in self._protections if move.source in self._groups.heads):
+        for move in (move for move in self.protections if move.source in self._groups.heads):
             amount = mul(self._ratio(move.source, move.places), self._definition.expand(move.amount))
             if is_scaled:
                 amount = mul(amount, self._scale([((move.source, k),) * 2 for k in move.places]))
@@ -173,7 +173,7 @@ class Vaccination:
             return ONE
         name, population = self.pulse.delivery.population
         definition, own = self._definition, coordinates(self._definition, name)
-        by = [index for index in own if all(index in self._groups.coordinates[m.source] for m in self._protections)]
+        by = [index for index in own if all(index in self._groups.coordinates[m.source] for m in self.protections)]
         by = [index for index in by if index not in self._history]
         size, places = math.prod(len(index.labels) for index in by), [0] * len(next(iter(own.values()), [0]))
         for index in by:

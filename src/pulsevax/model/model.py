@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from pulsevax.errors import InputError, suggest
-from pulsevax.model.definition import Block, Definition, stem
+from pulsevax.model.dates import as_date, model_time
+from pulsevax.model.definition import At, Block, Definition, Every, stem
 from pulsevax.model.evaluate import NUMPY, Formulas
 from pulsevax.model.expr import Expr, Param, State, walk
 from pulsevax.model.values import Declarations
@@ -96,6 +97,7 @@ class Model:
         ----------
         values : mapping of str to float or str, optional
             New values by name. Use this for a name that is no Python argument, such as `lambda` or `beta[child]`.
+            With a calendar, a value may be a date, which stands for its time.
             A stratified name without a subscript takes one number for all its strata, or an array of their shape.
         **more : float or str
             New values as keyword arguments. They take precedence over `values`.
@@ -133,7 +135,7 @@ class Model:
                 changes = dict(zip(block.elements, _each(changes.pop(block.name), block), strict=True)) | changes
         for name, value in changes.items():
             require_settable(self, name)
-            changes[name] = finite(value, f"'{name}'")
+            changes[name] = number_or_time(self, value, f"'{name}'")
         return Model(self._definition, self._settings | changes)
 
     @cached_property
@@ -221,6 +223,28 @@ def with_source(model: Model, path: str | os.PathLike[str]) -> Model:
 def values_of(model: Model) -> Mapping[Expr, float]:
     """The value of every parameter, and of every state at t = 0."""
     return model._values
+
+
+def number_or_time(model: Model, value: object, what: str) -> float:
+    """A number as a float, or a date as a time on the model's axis. An error names `what`."""
+    if isinstance(value, float) or (date := as_date(value)) is None:
+        return finite(value, what)
+    return model_time(date, model._definition.calendar)
+
+
+def dated_parameters(model: Model) -> set[str]:
+    """The parameters whose values are points in the calendar: those declared as dates, and the times of pulses."""
+    definition = model._definition
+    if not (definition.calendar and definition.calendar.start):
+        return set()
+    times: list[Expr | None] = []
+    for trigger in (pulse.trigger for pulse in definition.pulses):
+        if isinstance(trigger, At):
+            times += trigger.times
+        elif isinstance(trigger, Every):
+            times += [trigger.end, None if trigger.start is trigger.period else trigger.start]
+    declared = {parameter.name for parameter in definition.parameters if stem(parameter.name) in definition.dates}
+    return declared | {time.name for time in times if isinstance(time, Param)}
 
 
 def finite(value: object, what: str) -> float:

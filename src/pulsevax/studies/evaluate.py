@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pulsevax.analysis.measures import Measure, MeasuredSystem, measured_system
-from pulsevax.analysis.runs import UNSETTLED
+from pulsevax.analysis.runs import UNSETTLED, unsettled_conditions
 from pulsevax.analysis.threshold.problem import SOLVER_NAMES
 from pulsevax.engine.interface import Status
 from pulsevax.engine.run import NO_TIMES, Batch
-from pulsevax.errors import ComputationError
+from pulsevax.errors import ComputationError, PulsevaxError
 from pulsevax.model.definition import Definition, Role
 from pulsevax.model.expr import Expr, state_names
 from pulsevax.model.model import Model, compact_of, resolve, settings_of
@@ -78,7 +78,10 @@ def evaluate(
     for where, reason in broken_requirements(definition, extra, values):
         table.fail(where, reason)
     valid = np.flatnonzero(table.reason == 0)
-    followed = tuple(measure for measure in measures if measure.needs_run)
+    for measure in (measure for measure in measures if measure.follows_R):
+        assert until is not None
+        _fill_effective_R(table, model, run_values(definition, values), valid, measure, until, rtol)
+    followed = tuple(measure for measure in measures if measure.needs_run and not measure.follows_R)
     if followed or times is not None:
         assert until is not None
         _RunMeasures(model, followed, until, rtol, width, times).fill(table, run_values(definition, values))
@@ -137,6 +140,27 @@ class _OutcomeTable:
 def _at(values: Mapping[Any, Any], chosen: Indices) -> dict[Any, Any]:
     """The values at the chosen points. One that is the same for all points stays a single number."""
     return {key: value[chosen] if getattr(value, "ndim", 0) else value for key, value in values.items()}
+
+
+def _fill_effective_R(
+    table: _OutcomeTable,
+    model: Model,
+    values: Mapping[Expr, Any],
+    valid: Indices,
+    measure: Measure,
+    until: float,
+    rtol: float,
+) -> None:
+    from pulsevax.analysis.outlook.over_span import effective_R_over
+
+    for k in valid:
+        try:
+            found, run = effective_R_over(model, _at(values, k), measure.kind, measure.span.within(until), rtol)
+        except PulsevaxError as error:
+            table.fail([k], _DECIMAL.sub("...", error.message))
+        else:
+            table.values[measure.text][k] = found
+            table.unsure[k] |= any(unsettled_conditions(run))
 
 
 def _fill_thresholds(
@@ -210,7 +234,7 @@ class _RunMeasures:
                 for half in np.array_split(chosen, 2):
                     self.run(table, measuring, values, half)
             return
-        status, done, table.unsure[chosen] = batch.status, batch.done, batch.unsure
+        status, done, table.unsure[chosen] = batch.status, batch.done, batch.unsure | table.unsure[chosen]
         if not done.all():
             table.fail(chosen[status == Status.TOO_MANY_STEPS.value], "the run would take too many steps")
             table.fail(chosen[status == Status.ENDLESS.value], "a pulse on a condition fires endlessly")

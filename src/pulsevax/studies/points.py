@@ -1,5 +1,6 @@
 """The points of a study: every combination of some axes, or the rows of a table."""
 
+import datetime
 import difflib
 import math
 import os
@@ -13,6 +14,7 @@ import numpy as np
 from pulsevax.analysis.ranges import parameter_name
 from pulsevax.errors import InputError, suggest
 from pulsevax.formats.cells import key, quoted
+from pulsevax.model.dates import as_date, model_time
 from pulsevax.model.definition import stem
 from pulsevax.model.model import Model, compact_of
 from pulsevax.numerics.arrays import Floats
@@ -55,7 +57,7 @@ class Points:
 def read_points(model: Model, vary: object) -> Points:
     """Read what is to vary. A mapping gives the axes of a grid. A sequence or a DataFrame lists the points."""
     crossed = isinstance(vary, Mapping)
-    columns = {name: numbers_of(name, values) for name, values in named_columns(model, vary).items()}
+    columns = {name: numbers_of(name, with_times(model, values)) for name, values in named_columns(model, vary).items()}
     points = Points(columns, crossed)
     if points.size > MOST_POINTS or len(points.shape) > MOST_AXES:
         message = f"the sweep has {points.size:,} points on {len(points.shape)} axes"
@@ -90,6 +92,17 @@ def named_columns(model: Model, table: Any) -> dict[str, Any]:
     if not columns:
         raise InputError("bad-value", "there is nothing to vary", "name at least one parameter or initial state")
     return columns
+
+
+def with_times(model: Model, values: Any) -> Any:
+    """Return the values, with any dates among them as times on the model's axis."""
+    if isinstance(values, str | datetime.date):
+        values = [values]
+    elif (kind := getattr(getattr(values, "dtype", None), "kind", None)) in ("M", "O", "U"):
+        values = np.asarray(values, "datetime64[us]" if kind == "M" else object).tolist()
+    if not isinstance(values, list | tuple):
+        return values
+    return [model_time(date, compact_of(model).calendar) if (date := as_date(own)) else own for own in values]
 
 
 def numbers_of(name: str, values: Any) -> Floats:

@@ -3,15 +3,15 @@
 from argparse import Namespace
 
 import pulsevax as pv
-from pulsevax.cli.parsing import Parser, number
-from pulsevax.cli.shared import add_files, add_model, check_files, load_model, plot_options, write_files
+from pulsevax.cli.parsing import Parser
+from pulsevax.cli.shared import add_files, add_model, check_files, load_model, plot_options, value_of, write_files
 
 
 def configure(parser: Parser) -> None:
     add_model(parser)
     add = parser.add_argument
     add("parameter", metavar="PARAM", help="the parameter to vary")
-    add("--between", type=number, nargs=2, metavar=("LO", "HI"), help="its range (default: its bounds)")
+    add("--between", nargs=2, metavar=("LO", "HI"), help="its range (default: its bounds)")
     add("--against", nargs=3, metavar=("NAME", "LO", "HI"), help="follow the bifurcations as this one varies too")
     add_files(parser)
     add("--state", metavar="NAME", help="the state to plot (default: the last infected one)")
@@ -26,8 +26,11 @@ def run(options: Namespace) -> "pv.Bifurcations":
     look = plot_options(options, "state", "log", "stroboscopic")
     states_to_draw(model, options.state)
     check_files(options)
-    against = options.against and (options.against[0], *map(number, options.against[1:]))
-    between = options.between and tuple(options.between)
+    against = options.against and (
+        options.against[0],
+        *(value_of(model, options.against[0], end) for end in options.against[1:]),
+    )
+    between = options.between and tuple(value_of(model, options.parameter, end) for end in options.between)
     result = pv.bifurcate(model, options.parameter, between=between, against=against)
     write_files(options, result, **look)
     return result

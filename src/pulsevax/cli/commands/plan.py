@@ -4,8 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 import pulsevax as pv
-from pulsevax.cli.parsing import Parser, number, when
-from pulsevax.cli.shared import add_files, add_model, check_files, load_model, write_files
+from pulsevax.cli.parsing import Parser, is_dated, number, when
+from pulsevax.cli.shared import add_files, add_model, check_files, load_model, value_of, write_files
 from pulsevax.cli.studies import add_draws, assignments, axis, read_draws, varying
 
 
@@ -37,7 +37,7 @@ def configure(parser: Parser) -> None:
 def run(options: Namespace) -> "pv.Plan":
     model = load_model(options)
     check_files(options)
-    vary = options.vary and _variables(options.vary)
+    vary = options.vary and _variables(model, options.vary)
     draws = read_draws(options, model) or None
     names = ("minimize", "subject_to", "until", "probability", "evaluations", "seed")
     result = pv.plan(model, vary, draws=draws, **{name: getattr(options, name) for name in names})
@@ -45,12 +45,20 @@ def run(options: Namespace) -> "pv.Plan":
     return result
 
 
-def _variables(texts: list[str]) -> dict[str, Any]:
+def _variables(model: "pv.Model", texts: list[str]) -> dict[str, Any]:
     """Read --vary into what `plan` takes: None for a name alone, a tuple for a range, and otherwise the choices."""
+    from pulsevax.model.dates import model_date
+    from pulsevax.model.model import compact_of
+
     found: dict[str, Any] = {}
     whole = "its bounds"
     for name, text in assignments("--vary", [t if "=" in t else f"{t}={whole}" for t in texts], "theta=0:1").items():
         with varying(name):
-            is_range = text.count(":") == 1
-            found[name] = None if text == whole else tuple(map(number, text.split(":"))) if is_range else axis(text)
+            if text.count(":") == 1:  # its dates stay dates, so that the answer is one
+                found[name] = tuple(end if is_dated(end) else value_of(model, name, end) for end in text.split(":"))
+            elif is_dated(text):
+                calendar = compact_of(model).calendar
+                found[name] = [model_date(time, calendar) for time in axis(model, name, text)]
+            else:
+                found[name] = None if text == whole else axis(model, name, text)
     return found

@@ -27,7 +27,7 @@ def run(options: Namespace) -> "pv.Sweep":
         raise pv.InputError("usage", "say what to vary, in one way", "give either --vary NAME=LO:HI:N or --points FILE")
     look = plot_options(options, "log")
     check_files(options, netcdf=True)
-    vary = _grid(options) if options.vary else listed_points(options, model)
+    vary = _grid(options, model) if options.vary else listed_points(options, model)
     with resumable(options):
         result = pv.Sweep(pv.sweep(model, vary, measure=options.measure or "R0", **study_options(options)))
         if options.out is not None:
@@ -39,13 +39,13 @@ def run(options: Namespace) -> "pv.Sweep":
     return result
 
 
-def _grid(options: Namespace) -> dict[str, Any]:
+def _grid(options: Namespace, model: "pv.Model") -> dict[str, Any]:
     from pulsevax.present.views.sweep import require_drawable
 
     axes = {}
     for name, text in assignments("--vary", options.vary, "theta=0:1:50").items():
         with varying(name):
-            axes[name] = axis(text)
+            axes[name] = axis(model, name, text)
     if options.plot is not None:
         require_drawable(sum(len(values) > 1 for values in axes.values()))
     return axes

@@ -14,6 +14,7 @@ from pulsevax.present.words import amount, caption, count, listed, number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pulsevax.analysis.outlook.next_round import NextRound
     from pulsevax.present.export import Columns
 
 MOST_PLACES = 40  # in a summary
@@ -46,6 +47,21 @@ def summary(result: Outlook) -> list[SummaryBlock]:
         f"as they are{_SEASONS[result.season]}. Cases are all new infections, reported or not."
     )
     return [*blocks, Paragraph(note, "faint")]
+
+
+def advice(found: "NextRound") -> str:
+    """When the next round is due, whom it should be for, and how long it would protect."""
+    option, when = found.advised, found.date or f"t = {number(found.time)}"
+    due = f"Another campaign has been due since {when}" if found.overdue else f"The next campaign is due by {when}"
+    ages = option.ages if option.ages == "all ages" else f"those {option.ages} old"
+    effect = f"would bring R down to {number(option.R_after, 2)}"
+    if option.R_after > 1:
+        effect = f"would still leave R at {number(option.R_after, 3)}"
+    elif option.lapses is None:
+        effect += " and keep it below 1 for as long as it was followed"
+    else:
+        effect += f" and keep it below 1 until about {str(option.lapses_date or '')[:7] or f't = {option.lapses:.3g}'}"
+    return f"{due}. A round then for {ages} that immunised {found.immunised:.0%} of the susceptible {effect}."
 
 
 def _headline(result: Outlook) -> Headline:

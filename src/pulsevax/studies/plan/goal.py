@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from pulsevax.analysis.measures import OUTCOMES, THRESHOLDS, Measure, parse_measure
+from pulsevax.analysis.measures import OUTCOMES, THRESHOLDS, Measure, is_effective_R, parse_measure
+from pulsevax.analysis.spans import WHOLE_RUN
 from pulsevax.language.printing import expression_text
 from pulsevax.language.standalone import resolved, typed
 from pulsevax.language.syntax import Node, fault, postorder
@@ -66,6 +67,12 @@ class Goal:
         limit = limits.pop() if len(limits) == 1 and not self.reads("R0", self.objective) else None
         return limit.value if isinstance(limit, Number) and limit.value > 0 else None
 
+    @property
+    def is_for_a_stretch(self) -> bool:
+        """Whether it asks about the effective R or a span of time, and not about the long run that R0 describes."""
+        measures = self.measures.values()
+        return all(m.needs_run for m in measures) and any(m.follows_R or m.span != WHOLE_RUN for m in measures)
+
     def reads(self, name: str, *roots: Expr) -> bool:
         """Whether any of the formulas uses the measure or count of this name."""
         return unknown(name) in walk(roots)
@@ -73,7 +80,7 @@ class Goal:
     def involves_infection(self, *roots: Expr) -> bool:
         """Whether any of the formulas uses the threshold, or a measure of states that hold or count infections."""
         used = (measure for text, measure in self.measures.items() if self.reads(text, *roots))
-        return any(m.value is None or state_names(m.value) & self._infection for m in used)
+        return any(m.value is None or m.follows_R or state_names(m.value) & self._infection for m in used)
 
     def spelled(self, root: Expr) -> str:
         """A formula as the user would type it."""
@@ -133,6 +140,9 @@ class Goal:
                 text = text.rpartition(")")[0].rstrip()
             self.measures[text] = parse_measure(self._model, text)
             return text
+        if is_effective_R(self._definition, node):
+            hint = f"write peak({name}) for its highest value, or peak({name}, from=T, until=T) over a span of time"
+            raise fault("bad-dependence", node, f"{name} changes with time", hint)
         if node.kind == "name" and name in COUNTS and name not in _declared(self._definition):
             self.counts.append(name)
             return name

@@ -19,6 +19,7 @@ from pulsevax.analysis.threshold.problem import ROUGH, ThresholdProblem
 from pulsevax.analysis.threshold.select import fits_lanes, threshold_width
 from pulsevax.engine.cores import sharing_cores
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
+from pulsevax.model.dates import model_date
 from pulsevax.model.model import Model, compact_of
 from pulsevax.model.true_at_start import start_warnings
 from pulsevax.studies.batch import whole
@@ -26,8 +27,8 @@ from pulsevax.studies.plan.counts import DoseCounter
 from pulsevax.studies.plan.goal import ELIMINATION, Goal
 from pulsevax.studies.plan.problem import COLLAPSE, RTOL, PlanProblem
 from pulsevax.studies.plan.result import ConstraintStatus, Plan
-from pulsevax.studies.plan.search import search
-from pulsevax.studies.plan.space import read_space, with_locked_intervals
+from pulsevax.studies.plan.search import search, settle
+from pulsevax.studies.plan.space import read_space, with_locked_intervals, with_whole_days
 from pulsevax.studies.plan.tradeoff import trade_off
 from pulsevax.studies.plan.trials import Trials
 from pulsevax.studies.plan.verify import VerifiedPlan, verified
@@ -69,17 +70,18 @@ def plan(
         )
     if "R0" in goal.measures and "R0" in model.parameters:
         notes.append("in a plan's formulas R0 is the threshold, not the model's parameter of that name")
-    end_of_run(goal.measures.values(), until)
-    until = None if until is None else output_times(until, None, None)[0]
+    end = end_of_run(goal.measures.values(), until)
+    until = end if until is None else output_times(until, None, None)[0]
     counter = DoseCounter(model, until)
     for name in goal.counts:
         counter.require(name)
     on_threshold = draws is not None or not all(measure.needs_run for measure in goal.measures.values())
     if on_threshold or (goal.counts and until is None):
         space = with_locked_intervals(model, space)
-    has_threshold = _has_threshold(model, on_threshold)
+    has_threshold = (draws is not None or not goal.is_for_a_stretch) and _has_threshold(model, on_threshold)
     width = threshold_width(model, SLOW_BUDGET) if not on_threshold or fits_lanes(model) else 1
-    quick = width > 1 and not space.notes and _is_quick(model, on_threshold)
+    follows_R = any(measure.follows_R for measure in goal.measures.values())
+    quick = width > 1 and not space.notes and not follows_R and _is_quick(model, on_threshold)
     risk = None
     if draws is not None:
         from pulsevax.studies.plan.risk import ChanceConstraint  # SciPy's distributions are slow to load
@@ -87,8 +89,9 @@ def plan(
         names = [variable.name for variable in space.variables]
         risk = ChanceConstraint(model, draws, 0.9 if probability is None else probability, names, seed, width, quick)
         notes += risk.sampler.warnings
+    is_large = follows_R and len(model.states) > MOST_QUICK_STATES
     share = 0.5 if len(space.variables) == 1 else max(1, len(space.variables) / 3)
-    budget = round((QUICK_BUDGET, SLOW_BUDGET, SLOWEST_BUDGET)[(not quick) + bool(risk)] * share)
+    budget = round((QUICK_BUDGET, SLOW_BUDGET, SLOWEST_BUDGET)[min((not quick) + bool(risk) + is_large, 2)] * share)
     if evaluations is not None:
         budget = whole(evaluations, "evaluations", 32, 1_000_000)
     stand_in = StandIn(model, goal.limit_on_R0, width, RTOL) if goal.limit_on_R0 and width > 1 else None
@@ -130,9 +133,11 @@ def _solve(
 ) -> tuple[Trials, VerifiedPlan | None]:
     """Search among the plans that leave more than `fewest_hosts`, if that is given, and verify the best."""
     problem.failures.clear()
+    problem.space = problem.whole_space
     with sharing_cores(), closing(Progress(budget, "plans")) as progress:
         trials = Trials(problem, budget, fewest_hosts, progress)
         search(trials, seed)
+        settle(trials, with_whole_days(problem.model, problem.space))
         if not problem.stand_in or (trials.violation(trials.rows) == 0).any():
             return trials, verified(trials)
     problem.stand_in = None  # the nearest miss is to be judged by R0 itself
@@ -163,11 +168,14 @@ def _result(trials: Trials, checked: VerifiedPlan, seed: int, notes: list[str]) 
     ranges = {v.name: (v.lo, v.hi) for v in problem.space.variables if v.lo < v.hi}
     verdict, remarks = _verdict(checked, ranges)
     remarks = [*start_warnings(checked.model), *remarks]
-    searched = {v.name: (v.lo, v.hi, 0 if v.choices is None else len(v.choices)) for v in problem.space.variables}
+    variables, calendar = problem.whole_space.variables, compact_of(problem.model).calendar
+    searched = {v.name: (v.lo, v.hi, 0 if v.choices is None else len(v.choices)) for v in variables}
+    dates = {v.name: date for v in variables if v.is_date and (date := model_date(checked.values[v.name], calendar))}
     return Plan(
         model=checked.model,
         feasible=checked.feasible,
         values=MappingProxyType(dict(checked.values)),
+        dates=MappingProxyType(dates),
         minimize=problem.goal.text,
         objective=float(checked.row[0]),
         constraints=tuple(statuses),

@@ -53,6 +53,9 @@ class PlanProblem:
     unsure: bool = False  # whether a run has met a condition that bounds could not settle
     most_hosts: float = 0.0  # found only if killing them would serve the objective
 
+    def __post_init__(self) -> None:
+        self.whole_space = self.space  # as it was asked for; a search ends by narrowing `space` to whole days
+
     @cached_property
     def constraints(self) -> list[Constraint]:
         """The goal's constraints, followed under uncertainty by the one on the probability of elimination."""

@@ -1,7 +1,8 @@
 """The answer to a planning problem."""
 
+import datetime
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pulsevax.analysis.results import Verdict
@@ -28,6 +29,7 @@ class TradeOff(NamedTuple):
     cost: float  # of the chosen plan
     target: float | None  # for R0
     budget: float | None
+    measure: tuple[str, float] | None = None  # if `R0` holds another measure instead: its text, and the chosen plan's
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,12 +44,15 @@ class Plan(Result):
         Whether the plan meets every constraint. If none was found that does, this is the one that comes closest.
     values
         The chosen value of each variable.
+    dates
+        The day of each variable that is a date. `values` has its time.
     minimize, objective
         The formula that was minimised, and its value under the plan.
     constraints
         For each constraint its `text`, the `value` of its left side, the `limit` on its right, and whether it is `met`.
     R0, R0_error, verdict
-        As in `Analysis`, under the plan. They are None for a model without a threshold.
+        As in `Analysis`, under the plan. They are None for a model without a threshold, and if the formulas use the
+        effective R or a span of time, and not R0.
     method
         The solver that gave R0, named as in `Analysis`.
     host_collapse
@@ -95,9 +100,11 @@ class Plan(Result):
     _given: Model
     _trade_off: Callable[[], TradeOff]
     method: str | None = None
+    dates: Mapping[str, datetime.date] = field(default_factory=dict)
 
     def _data(self) -> Mapping[str, object]:
         data = {name: value for name, value in vars(self).items() if name != "model" and not name.startswith("_")}
+        data["dates"] = {name: date.isoformat() for name, date in self.dates.items()}
         return data | {"constraints": [status._asdict() for status in self.constraints]}
 
 

@@ -20,6 +20,7 @@ from scipy.optimize import minimize
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.differences import central_jacobian, central_points
 from pulsevax.numerics.halton import halton
+from pulsevax.studies.plan.space import DecisionSpace
 from pulsevax.studies.plan.trials import Trials
 
 MARGIN = 2e-8  # of a constraint's scale: SLSQP ends a little outside the limit that it is given
@@ -27,6 +28,7 @@ STEP = 1e-5  # of a side of the cube, for differences
 STARTS, APART = 4, 0.15  # how many local searches, and the least distance between their starts
 ITERATIONS = 30  # of one run of SLSQP; a smooth problem needs far fewer, and one with a kink would use any number
 LAST_STEPS = 8  # of descent from the best plan, which are allowed even when the budget is spent
+SETTLING = 20  # plans for each variable, and again for each that is still free, once dates are rounded to days
 STILL_IMPROVING = 1e-3  # a relative gain in those steps that is worth a warning
 SMALLEST_POPULATION, LARGEST_POPULATION = 8, 64  # of an evolution
 GENERATIONS = 16  # that an evolution's share of the budget should pay for, which sets the population between those
@@ -68,6 +70,24 @@ def search(trials: Trials, seed: int) -> None:
     polish(trials, trials.points[trials.ranked()[0]], end - len(trials.points))
     gain = abs(before - trials.rows[trials.ranked()[0], 0])
     trials.unfinished = bool(space.free) and len(trials.points) >= end and gain > STILL_IMPROVING * abs(before)
+
+
+def settle(trials: Trials, space: DecisionSpace) -> None:
+    """Move the best plan into a space in which some free variables have become fine choices, and tune it there."""
+    if space.free == trials.problem.space.free or not len(ranked := trials.ranked()):
+        return
+    best, steps = trials.points[ranked[0]], [k for k in trials.problem.space.free if k not in space.free]
+    values = [variable.at(best[k]) for k, variable in enumerate(trials.problem.space.variables)]
+    trials.narrow(space)
+    earlier, later = best.copy(), best.copy()
+    for k in steps:
+        choices = np.asarray(space.variables[k].choices)
+        earlier[k], later[k] = (np.searchsorted(choices, values[k]) + np.array([-0.5, 0.5])) / len(choices)
+    trials(np.array([earlier, later]))
+    trials.budget = len(trials.points) + SETTLING * len(best) * (1 + len(space.free))
+    if len(ranked := trials.ranked()):
+        polish(trials, trials.points[ranked[0]], trials.left // 2)
+        _step_choices(trials)
 
 
 def _evolve(trials: Trials, evaluations: int, seed: int, quick: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,21 @@ import numpy as np
 from pulsevax.analysis.ranges import parameter_name, search_range
 from pulsevax.errors import InputError
 from pulsevax.model.clock import read_clock
+from pulsevax.model.dates import as_date, model_date, model_time
 from pulsevax.model.definition import Every
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.flatten import scalars
 from pulsevax.model.lowering import as_written, choose_layout
-from pulsevax.model.model import Model, compact_of, resolve, settings_of
+from pulsevax.model.model import Model, compact_of, dated_parameters, resolve, settings_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.periods import MOST_CYCLES, common_period
-from pulsevax.studies.points import named_columns, numbers_of, require_some_within_bounds
+from pulsevax.studies.points import named_columns, numbers_of, require_some_within_bounds, with_times
 
 WIDE = 20  # a positive range whose ends differ by this factor is searched in the logarithm
 # A locked interval is a whole number of parts of the season. Fine parts make long common periods, which are slow, so
 # they are kept for where no other variable can take up the slack.
 FINE, COARSE = 12, 4
+MOST_DAYS = 100_000  # in the range of a date
 MOST_VARIABLES = 100  # slopes take two plans for each variable, so more would use up any usual budget
 
 
@@ -35,14 +38,14 @@ class DecisionVariable:
     hi: float
     choices: Floats | None = None  # rising; None if it is continuous
     quick: Floats | None = None  # the choices that a global search keeps to, if not all
+    is_date: bool = False  # whether its values are points in the calendar, of which a plan chooses whole days
 
     def at(self, u: Floats) -> Floats:
         """The values at places from 0 to 1 along this variable's side of the cube. The ends are met exactly."""
         if self.choices is not None:
             return np.take(self.choices, (u * len(self.choices)).astype(int), mode="clip")
-        inside = (
-            self.lo * (self.hi / self.lo) ** u if 0 < WIDE * self.lo < self.hi else self.lo + u * (self.hi - self.lo)
-        )
+        is_wide = 0 < WIDE * self.lo < self.hi and not self.is_date
+        inside = self.lo * (self.hi / self.lo) ** u if is_wide else self.lo + u * (self.hi - self.lo)
         return np.where(u > 1 - 1e-12, self.hi, np.where(u < 1e-12, self.lo, inside))
 
     def snapped(self, u: Floats, quick: bool) -> Floats:
@@ -90,8 +93,8 @@ class DecisionSpace:
 def read_space(model: Model, vary: object) -> DecisionSpace:
     """Read what the user lets a plan choose.
 
-    A tuple of two numbers is a range, None is the declared one, and anything else lists choices. A stratified name
-    stands for each of its elements that is not named itself.
+    A tuple of two numbers or dates is a range, None is the declared one, and anything else lists choices. A
+    stratified name stands for each of its elements that is not named itself.
     """
     if vary is None and not (vary := model.controls):
         hint = "say what, as in --vary coverage=0:1, or add a line such as 'control coverage' to the model"
@@ -115,15 +118,33 @@ def read_space(model: Model, vary: object) -> DecisionSpace:
 
 
 def _variable(model: Model, name: str, values: Any, varied: Mapping[str, Any]) -> DecisionVariable:
+    first = next(iter(values), None) if np.iterable(values) and not isinstance(values, str) else values
+    is_date = name in dated_parameters(model) or isinstance(first, np.datetime64) or as_date(first) is not None
     if values is None or (isinstance(values, tuple) and len(values) == 2):
         lo, hi, guessed = search_range(model, parameter_name(model, name), values)
         if guessed:
             hint = f"give a range, as in --vary {name}=0:1, or declare one with 'in [lo, hi]'"
             raise InputError("bad-value", f"'{name}' has no bounds to search within", hint)
-        return DecisionVariable(name, lo, hi)
-    choices = np.unique(numbers_of(name, values))
+        return DecisionVariable(name, lo, hi, is_date=is_date)
+    choices = np.unique(numbers_of(name, with_times(model, values)))
     require_some_within_bounds(model, {name: choices}, varied)
-    return DecisionVariable(name, float(choices[0]), float(choices[-1]), choices)
+    return DecisionVariable(name, float(choices[0]), float(choices[-1]), choices, is_date=is_date)
+
+
+def with_whole_days(model: Model, space: DecisionSpace) -> DecisionSpace:
+    """The space in which each date that was free is a choice among the days of its range.
+
+    A range with fewer than two days stays free, and so does one so long that a day makes no difference.
+    """
+    calendar, variables = compact_of(model).calendar, list(space.variables)
+    for k in (k for k in space.free if variables[k].is_date):
+        lo, hi = variables[k].lo, variables[k].hi
+        first, last = model_date(lo, calendar), model_date(hi, calendar)
+        if first and last and (last - first).days <= MOST_DAYS:
+            days = np.array([model_time(first + timedelta(n), calendar) for n in range((last - first).days + 1)])
+            if len(days := days[(lo <= days) & (days <= hi)]) > 1:
+                variables[k] = replace(variables[k], choices=days)
+    return replace(space, variables=tuple(variables))
 
 
 def with_locked_intervals(model: Model, space: DecisionSpace) -> DecisionSpace:

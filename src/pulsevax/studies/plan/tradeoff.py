@@ -23,6 +23,8 @@ def trade_off(trials: Trials, chosen: VerifiedPlan) -> TradeOff:
     The cost is the objective. If that is about the infection, the cost is the first budget, or else the doses.
     """
     problem, goal = trials.problem, trials.problem.goal
+    if goal.is_for_a_stretch and not problem.has_threshold:
+        return _against_a_limit(trials, chosen)
     if not problem.has_threshold:
         raise InputError(
             "nothing-to-plot", "the plot shows R0, and this model has none", "run 'pulsevax analyze' to see why"
@@ -50,3 +52,19 @@ def trade_off(trials: Trials, chosen: VerifiedPlan) -> TradeOff:
         doses = problem.counter.at(settings, problem.width, RTOL)["doses"]
         return TradeOff("doses", doses, R0, chosen.found["doses"], target, None)
     return TradeOff(goal.text, rows[:, 0], R0, chosen.row[0], target, None)
+
+
+def _against_a_limit(trials: Trials, chosen: VerifiedPlan) -> TradeOff:
+    """The objective and what the first constraint limits, of the plans that meet the other constraints.
+
+    A target for the infection comes before a budget. An objective that is a date is shown as its time.
+    """
+    problem, goal = trials.problem, trials.problem.goal
+    if not problem.constraints:
+        raise InputError("nothing-to-plot", "the plot shows the objective against a constraint", "add --subject-to")
+    k = int(np.argmax(problem.about_infection))
+    rows = trials.rows[~np.isnan(trials.rows[:, 0])]
+    rows = rows[(trials.true_gaps(rows)[:, trials.owners != k] <= 0).all(axis=1)]
+    value, limit = chosen.row[1 + 2 * k : 3 + 2 * k]
+    measure = (goal.spelled(problem.constraints[k].left), value)
+    return TradeOff(goal.text, rows[:, 0], rows[:, 1 + 2 * k], chosen.row[0], limit, None, measure)

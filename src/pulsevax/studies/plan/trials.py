@@ -9,6 +9,7 @@ import numpy as np
 from pulsevax.model.expr import Number
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.plan.problem import PlanProblem
+from pulsevax.studies.plan.space import DecisionSpace
 from pulsevax.studies.progress import Progress
 
 EQUAL = 1e-6  # of a constraint's scale: how near the sides of an equality must be
@@ -41,6 +42,7 @@ class Trials:
         self.points = np.empty((0, len(problem.space.variables)))
         self.rows = np.empty((0, 2 + 2 * len(constraints)))
         self.unfinished = False  # whether the plan was still improving when the budget ran out
+        self._first_ranked = 0
         self._scales = np.ones(len(constraints))
         self._places: dict[bytes, int] = {}
         self._foreseen: dict[bytes, Floats] = {}
@@ -135,8 +137,14 @@ class Trials:
     def ranked(self) -> Any:
         """The places of the plans that did not fail, the best first."""
         violation = self.violation(self.rows)
+        violation[: self._first_ranked] = np.inf
         order = np.lexsort((self.rows[:, 0], violation))
         return order[np.isfinite(violation[order])]
+
+    def narrow(self, space: DecisionSpace) -> None:
+        """Go on in a space whose cube stands for nearly the same plans. Those tried so far are ranked no more."""
+        self.problem.space, self._first_ranked = space, len(self.points)
+        self._places, self._foreseen, self._rough = {}, {}, set()
 
     def refuse(self, place: int) -> None:
         """Mark a plan as failed, so that it is never ranked again."""
