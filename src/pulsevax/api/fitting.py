@@ -33,6 +33,7 @@ def fit(
     seed: int = 0,
     intervals: bool = True,
     posterior: bool = False,
+    forecast: int | str | datetime.date | None = None,
 ) -> "Fit":
     """Estimate parameters and initial states by maximum likelihood, with 95% profile-likelihood intervals.
 
@@ -75,6 +76,9 @@ def fit(
         If False, find only the best fit, with no intervals, samples, R0 or critical values.
     posterior
         Whether to sample the posterior too, with emcee. This needs the extra "posterior".
+    forecast
+        How far to forecast each series beyond its last value: a number of its own reporting periods, or a date. The
+        result's `forecast` then has the median of each later report, with a 90% interval.
 
     Returns
     -------
@@ -99,7 +103,7 @@ def fit(
         data,
         observe,
         estimate,
-        Selection(time, where, window, origin, read, weeks, dated),
+        Selection(time, where, window, origin, read, weeks, dated, forecast),
         noise=noise,
         starts=starts,
         seed=seed,

@@ -31,9 +31,10 @@ def configure(parser: Parser) -> None:
     add("--starts", type=int, metavar="N", help="how many points to search from (default: 32; 8 if runs are slow)")
     add("--seed", type=int, default=0, metavar="S", help="the seed of the starts and samples (default: 0)")
     add("--posterior", action="store_true", help="also sample the posterior, with emcee")
+    add("--forecast", metavar="N", help="forecast the next N reports, or those up to a date, with 90%% intervals")
     add("--out", metavar="FILE", help="save the fitted model as .epi, or the result as .csv or .json")
     add("--save-samples", metavar="FILE", help="save joint samples of the estimates as .csv")
-    add("--plot", metavar="FILE", help="draw the fit and its residuals as .png, .svg or .pdf")
+    add("--plot", metavar="FILE", help="draw the fit, its residuals and any forecast as .png, .svg or .pdf")
     add("--log", action="store_true", help="plot on a logarithmic scale")
 
 
@@ -47,6 +48,7 @@ def run(options: Namespace) -> "pv.Fit":
         options.estimate,
         where=_pairs("--where", options.where, "town=London"),
         read=_pairs("--read", options.read, "dates=dmy"),
+        forecast=options.forecast,
         **{
             name: getattr(options, name)
             for name in ("noise", "time", "weeks", "dated", "window", "origin", "starts", "seed", "posterior")

@@ -1,19 +1,30 @@
 """A fit: its estimates, and the data beside the model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pulsevax.formats.dates import model_date
 from pulsevax.model.model import Model
+from pulsevax.numerics.arrays import Floats
 from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
-from pulsevax.present.drawing import BLACK, BLUE, GREY, entitle, label, legend_below
+from pulsevax.present.drawing import BLACK, BLUE, GREY, VERMILION, entitle, label, legend_below
 from pulsevax.present.words import caption, count, listed, number
 from pulsevax.studies.fit.reading import FitReading
-from pulsevax.studies.fit.result import Estimate, Fit, Match, joint_samples_of, observation_table_of, unfitted_model_of
+from pulsevax.studies.fit.result import (
+    FORECAST_LEVEL,
+    Estimate,
+    Fit,
+    Forecast,
+    Match,
+    joint_samples_of,
+    observation_table_of,
+    unfitted_model_of,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from pulsevax.present.export import Columns
@@ -21,6 +32,7 @@ if TYPE_CHECKING:
 _NOISES = {"normal": "normal", "poisson": "Poisson", "negbin": "negative binomial"}
 _MOST_COLUMNS = 6  # of the table, that are named in a sentence
 _MOST_SERIES = 6  # observed columns that are drawn; each takes two panels
+_MOST_AHEAD, _FEWEST_AHEAD = 60, 2  # rows of forecasts in a summary: in all, and for each series
 
 
 def given_model(result: Fit) -> Model:
@@ -50,7 +62,32 @@ def summary(result: Fit) -> list[SummaryBlock]:
     blocks.append(Paragraph(f"Log-likelihood {result.log_likelihood:.2f}, AIC {result.AIC:.2f}."))
     if result.gradients != "exact":
         blocks.append(Paragraph(f"Gradients are by {result.gradients}.", "faint"))
+    return blocks + (_forecast(result.forecast) if result.forecast else [])
+
+
+def _forecast(forecasts: Mapping[str, Forecast]) -> list[SummaryBlock]:
+    """The forecasts as a table. Of long ones, it has evenly spaced rows from the first to the last."""
+    most, table = max(_FEWEST_AHEAD, _MOST_AHEAD // len(forecasts)), []
+    for name, ahead in forecasts.items():
+        for k in np.unique(np.linspace(0, len(ahead.t) - 1, most).round().astype(int)):
+            when = f"t = {number(ahead.t[k])}"
+            if ahead.start and ahead.end:
+                when = " to ".join(dict.fromkeys((ahead.start[k], ahead.end[k])))
+            median, lower, upper = (_reported(own[k]) for own in (ahead.median, ahead.lower, ahead.upper))
+            table.append([name if k == 0 else "", when, median, f"{lower} to {upper}" if lower != "none" else ""])
+    blocks: list[SummaryBlock] = [
+        Paragraph("Forecast of what will be reported, with the uncertainty of the estimates and the noise:"),
+        TableBlock(("", "when", "median", f"{FORECAST_LEVEL:.0%} interval"), table, "<<><"),
+    ]
+    if (rows := sum(len(ahead.t) for ahead in forecasts.values())) > len(table):
+        blocks.append(Paragraph(f"These are {len(table)} of {rows:,} rows; --out saves them all.", "faint"))
     return blocks
+
+
+def _reported(value: float) -> str:
+    if np.isnan(value):
+        return "none"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else number(value, 4)
 
 
 def _reading(reading: FitReading) -> str:
@@ -95,11 +132,16 @@ def draw(result: Fit, figure: "Figure", *, log: bool = False) -> None:
     figure.set_size_inches(7.5, 1.2 + 3.4 * len(shown))
     panels = list(figure.subplots(2 * len(shown), sharex=True, height_ratios=[2.6, 1] * len(shown)))
     for (name, match), above, below in zip(shown, panels[::2], panels[1::2], strict=True):
-        t, dots = _axis(result, match), {"linestyle": "", "marker": "o", "markersize": 4 if len(match.t) < 80 else 1.5}
+        t, dots = (
+            _axis(result, match.t),
+            {"linestyle": "", "marker": "o", "markersize": 4 if len(match.t) < 80 else 1.5},
+        )
         band = _band(result.noise, match)
         above.fill_between(t, *band, color=BLUE, alpha=0.2, linewidth=0, label="95% range of the noise")
         above.plot(t, match.fitted, color=BLUE, label="fit")
         above.plot(t, match.observed, color=BLACK, label="data", **dots)
+        if result.forecast:
+            _draw_forecast(above, _axis(result, result.forecast[name].t), result.forecast[name])
         above.set_ylabel(label(f"{name} = {match.expression}", 36))
         if log and (match.observed > 0).any():
             above.set_yscale("log")
@@ -119,8 +161,17 @@ def draw(result: Fit, figure: "Figure", *, log: bool = False) -> None:
     entitle(figure, given_model(result), label(f"{values}; {_noise(result)}", 95))
 
 
-def _axis(result: Fit, match: Match) -> Any:
-    return [model_date(t, result.calendar) for t in match.t] if result.calendar else match.t
+def _draw_forecast(axes: "Axes", t: Any, ahead: Forecast) -> None:
+    interval = f"{FORECAST_LEVEL:.0%} interval of the forecast"
+    if len(t) == 1:  # a band of one point has no area
+        axes.vlines(t, ahead.lower, ahead.upper, color=VERMILION, alpha=0.25, linewidth=6, label=interval)
+    else:
+        axes.fill_between(t, ahead.lower, ahead.upper, color=VERMILION, alpha=0.25, linewidth=0, label=interval)
+    axes.plot(t, ahead.median, color=VERMILION, marker="o" if len(t) < 30 else "", markersize=3, label="forecast")
+
+
+def _axis(result: Fit, times: Floats) -> Any:
+    return [model_date(t, result.calendar) for t in times] if result.calendar else times
 
 
 def _band(noise: str, match: Match) -> Any:

@@ -21,6 +21,7 @@ from pulsevax.formats.weeks import WEEK_SYSTEMS
 from pulsevax.model.definition import Calendar, Definition, Index
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.fit.axis import TimeAxis, usual_gap, written_stamp
+from pulsevax.studies.fit.horizon import Horizon, LaterRows, later_rows
 from pulsevax.studies.fit.reading import FitReading, reading_of
 from pulsevax.studies.fit.series import SeriesReader, TimedValue
 
@@ -49,6 +50,7 @@ class Data:
     calendar: Calendar | None  # what t means, if the rows have dates
     warnings: tuple[str, ...]
     reading: FitReading
+    later: tuple[LaterRows, ...] = ()  # for each column, if there is to be a forecast
 
     @property
     def values(self) -> Floats:
@@ -71,6 +73,7 @@ class Selection(NamedTuple):
     read: Given | None = None
     weeks: str | None = None
     dated: str | None = None
+    forecast: Horizon | None = None
 
 
 def for_each_stratum(observe: Mapping[str, str], indices: Sequence[Index]) -> Mapping[str, str]:
@@ -148,7 +151,7 @@ def _read(source: Any, wanted: Mapping[str, bool], chosen: Selection, model: Def
     window = axis.window(chosen.window, own)
 
     reader = SeriesReader(table, time_columns, timeline, observed, model.indices)
-    columns, kept, matched = [], [], set()
+    columns, later, kept, matched = [], [], [], set()
     for text, is_total in wanted.items():
         reports = reader.reports(names[text], places[text], are_counts)
         matched |= {i for report in reports for i in report.rows}
@@ -157,10 +160,13 @@ def _read(source: Any, wanted: Mapping[str, bool], chosen: Selection, model: Def
             _check_values(table, k, used, is_total, are_counts)
         columns.append(column)
         kept += used
+        if chosen.forecast is not None:
+            stamps = [report.stamp for report in reports[: reports.index(used[-1]) + 1]]
+            later.append(later_rows(axis, stamps, is_total, chosen.forecast, axis.calendar or own))
     _warn_of_unmatched(table, reader, matched)
     filters = [own for name in chosen.where or {} for own in (COUNTRY if key(name) == "country" else [name])]
     reading = reading_of(opened, reader, axis, [table.find(name) for name in filters], kept)
-    return Data(tuple(columns), axis.calendar, tuple(table.warnings), reading)
+    return Data(tuple(columns), axis.calendar, tuple(table.warnings), reading, tuple(later))
 
 
 def _choice(option: str, value: object, choices: tuple[str, ...]) -> str | None:

@@ -19,6 +19,7 @@ from pulsevax.studies.fit.data import Data, Selection, for_each_stratum, read_da
 from pulsevax.studies.fit.derived import TAIL, UncertaintyPropagator, thresholds
 from pulsevax.studies.fit.descent import FEW_STARTS, SAME_FIT, default_starts, polish, search
 from pulsevax.studies.fit.equations import equations
+from pulsevax.studies.fit.forecast import distrust, forecasts
 from pulsevax.studies.fit.likelihood import Likelihood, ScoredPoints
 from pulsevax.studies.fit.noise import noise_named
 from pulsevax.studies.fit.observe import observed
@@ -99,6 +100,8 @@ def fit(
     names = estimated_names(model, estimate)
     observe = for_each_stratum(observe, compact_of(model).indices)
     random = np.random.default_rng(whole(seed, "the seed", 0, 2**63 - 1))
+    if chosen.forecast is not None and not (intervals or posterior):
+        raise InputError("bad-option", "a forecast needs the uncertainty of the estimates", "leave out intervals=False")
     if posterior:
         draws.libraries()
     likelihood, data = likelihood_of(model, source, observe, names, noise, chosen)
@@ -127,7 +130,8 @@ def fit(
     values = dict(zip(names, space.values(best.u)[0].tolist(), strict=False))
     fitted, estimates = model.with_values(values), {name: Estimate(x, None, None) for name, x in values.items()}
     flat, said = remarks.unidentified(names, best.information[0])
-    warnings += said + _of_search(bool(settled[0]), agreed, starts)
+    of_search = _of_search(bool(settled[0]), agreed, starts)
+    warnings += said + of_search
     if ends is not None:
         estimates, said = remarks.intervals(likelihood, names, best, ends, flat)
         warnings += said
@@ -143,7 +147,13 @@ def fit(
     R0, critical, said = thresholds(fitted, propagator) if propagator else (None, {}, [])
     matches = _matches(likelihood, data, observe, best.u)
     warnings += [f"in the fitted run {UNSETTLED}"] * likelihood.predictor.unsure
-    warnings += [*remarks.of_residuals(matches, kind, max(1, likelihood.rows - size) / likelihood.rows), *said]
+    of_residuals = list(remarks.of_residuals(matches, kind, max(1, likelihood.rows - size) / likelihood.rows))
+    warnings += [*of_residuals, *said]
+    forecast = None
+    if data.later:
+        forecast, said = forecasts(model, names, likelihood, data, np.vstack([best.u, u]), int(seed))
+        rough = chain.warnings if chain else effective_size < LEAST_EFFECTIVE_SIZE
+        warnings += said + _of_forecast(estimates, matches, kind, bool(rough), bool(of_search), bool(of_residuals))
     return Fit(
         model=fitted,
         estimates=MappingProxyType(estimates),
@@ -164,6 +174,7 @@ def fit(
         warnings=tuple(dict.fromkeys(warnings)),
         _given=model,
         _draws=dict(zip(names, samples.T, strict=True)) if len(samples) else {},
+        forecast=None if forecast is None else MappingProxyType(forecast),
     )
 
 
@@ -208,6 +219,23 @@ def _of_samples(
         ):
             return [*found, "another, separate set of values fits about as well; the intervals span both"]
     return found
+
+
+def _of_forecast(
+    estimates: Mapping[str, Estimate], matches: Mapping[str, Match], noise: str, rough: bool, lone: bool, misfit: bool
+) -> list[str]:
+    """A warning if the fit cannot bear a forecast: its samples are `rough`, its optimum `lone`, or it is a `misfit`."""
+    unfixed = [name for name, estimate in estimates.items() if None in (estimate.lower, estimate.upper)]
+    uneven = noise == "normal" and any(map(remarks.scatter_grows, matches.values()))
+    return distrust(
+        {
+            f"the data do not fix {', '.join(unfixed)}, so they depend on the range that was searched": unfixed,
+            "the samples of the estimates are rough": rough and not unfixed,
+            "a better fit may exist": lone,
+            "the data do not scatter about the model as the noise assumes": misfit,
+            "the scatter grows with the values, but normal noise has one sd for all (try --noise negbin)": uneven,
+        }
+    )
 
 
 def _matches(likelihood: Likelihood, data: Data, observe: Mapping[str, str], u: Floats) -> dict[str, Match]:

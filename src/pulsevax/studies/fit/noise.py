@@ -14,6 +14,7 @@ from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.fit.space import SearchRange
 
 LEAST_MEAN = 1e-9  # of a count, so that a model without cases is very unlikely rather than impossible
+LARGEST_MEAN = 1e15  # of a count that is drawn; beyond it, Poisson noise is too small to show
 LEAST_SD = 100  # times the solver's error: a closer fit would measure only that
 FIRST_DISPERSION = 0.3  # generous, so that the search is not at first held by a few large counts
 DISPERSIONS = 1e-6, 1e3  # from as good as Poisson to more scatter than any series that can be fitted
@@ -44,6 +45,18 @@ class Noise(ABC):
         """The noise's own estimates at the first point, by the names that users see."""
         return {}
 
+    def spread(self, mean: Floats, extra: Any) -> Floats:
+        """One number for each point, which is all that `later_variance` and `draw` need of the fit to the data."""
+        return np.zeros(len(mean))
+
+    def later_variance(self, mean: Floats, spread: Floats) -> Floats:
+        """The variance of reports that are not among the data, in a shape that broadcasts against `mean`."""
+        return self.variance(mean, spread)
+
+    @abstractmethod
+    def draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Floats:
+        """A new report about each of a flat array of means, each with the `spread` of its own point."""
+
 
 class Normal(Noise):
     """Least squares. The variance is the mean squared residual, so it needs no coordinate of its own."""
@@ -53,6 +66,7 @@ class Normal(Noise):
     def __init__(self, values: Floats, rtol: float) -> None:
         super().__init__(values, rtol)
         self._floor = (LEAST_SD * rtol) ** 2 * (float(np.mean(values**2)) or 1.0)
+        self._are_counts = bool(((values >= 0) & (values % 1 == 0)).all())
 
     def variance(self, mean: Floats, extra: Any) -> Floats:
         return np.asarray(((self.y - mean) ** 2).sum(axis=1, keepdims=True) / len(self.y) + self._floor)
@@ -62,6 +76,17 @@ class Normal(Noise):
 
     def scale(self, mean: Floats, extra: Any) -> dict[str, float]:
         return {"sd": math.sqrt(self.variance(mean, extra)[0, 0])}
+
+    def spread(self, mean: Floats, extra: Any) -> Floats:
+        return self.variance(mean, extra)[:, 0]
+
+    def later_variance(self, mean: Floats, spread: Floats) -> Floats:
+        return spread
+
+    def draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Floats:
+        """The sd is not known, and integrating it out gives Student's t. If the data are counts, none is below 0."""
+        reports = mean + np.sqrt(spread) * random.standard_t(len(self.y), len(mean))
+        return np.maximum(reports, 0) if self._are_counts else reports
 
 
 class Poisson(Noise):
@@ -79,6 +104,9 @@ class Poisson(Noise):
     def cost(self, mean: Floats, extra: Any) -> Floats:
         mu = np.maximum(mean, 0) + LEAST_MEAN
         return np.asarray((np.abs(mean) - self.y * np.log(mu)).sum(axis=1) + self._constant)
+
+    def draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Floats:
+        return np.where(mean > LARGEST_MEAN, mean, random.poisson(mean.clip(0, LARGEST_MEAN)))
 
 
 class DispersionScore(NamedTuple):
@@ -121,6 +149,12 @@ class NegativeBinomial(Poisson):
 
     def scale(self, mean: Floats, extra: Any) -> dict[str, float]:
         return {"size": 1 / float(extra[0, 0])}
+
+    def spread(self, mean: Floats, extra: Any) -> Floats:
+        return np.asarray(extra[:, 0])
+
+    def draw(self, mean: Floats, spread: Floats, random: np.random.Generator) -> Floats:
+        return super().draw(mean * random.gamma(1 / spread, spread), spread, random)
 
 
 KINDS: dict[str, type[Noise]] = {kind.name: kind for kind in (Normal, Poisson, NegativeBinomial)}

@@ -16,6 +16,7 @@ EXACT_FIT = 1e-4  # of the largest value: residuals so small are rounding, and t
 FEWEST_FOR_PATTERN = 8  # rows, below which streaks and poor fits arise by chance
 # Residuals are remarked on only past these, and past what chance would give in so many rows.
 OVERDISPERSED, AUTOCORRELATED = 1.3, 0.3
+UNEVEN_SCATTER = 3.0  # times the variance of the residuals at low values, in those at high ones
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -104,3 +105,13 @@ def of_residuals(matches: Mapping[str, Match], noise: str, spare: float) -> Iter
             )
         if np.ptp(y) and np.sum((y - match.fitted) ** 2) > np.sum((y - y.mean()) ** 2):
             yield f"the fit follows {name} less closely than a constant would: check the units of time and counts"
+
+
+def scatter_grows(match: Match) -> bool:
+    """Whether the residuals are clearly wider where the fitted values are high than where they are low."""
+    half = len(match.t) // 2
+    if 2 * half < FEWEST_FOR_PATTERN or np.abs(match.observed - match.fitted).max() <= EXACT_FIT * match.fitted.max():
+        return False
+    squares = match.residuals[np.argsort(match.fitted)] ** 2
+    by_chance = math.exp(2.6 * math.sqrt(4 / (half - 1)))  # the log of a ratio of variances is about normal
+    return bool(squares[-half:].sum() > max(UNEVEN_SCATTER, by_chance) * squares[:half].sum())

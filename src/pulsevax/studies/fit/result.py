@@ -19,6 +19,8 @@ from pulsevax.studies.fit.reading import FitReading
 if TYPE_CHECKING:
     import pandas as pd
 
+FORECAST_LEVEL = 0.9  # the chance that a forecast's interval holds the report
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -53,6 +55,28 @@ class Match:
     fitted: Floats
     residuals: Floats
     scale: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What one column of the data is expected to report next.
+
+    Attributes
+    ----------
+    t
+        The time of each later report. For a total, it is the end of the reporting interval.
+    median, lower, upper
+        The median of each report and its 90% interval, with the uncertainty of the estimates and the noise.
+    start, end
+        The first and the last day that each report covers, as text, or None without a calendar.
+    """
+
+    t: Floats
+    median: Floats
+    lower: Floats
+    upper: Floats
+    start: tuple[str, ...] | None
+    end: tuple[str, ...] | None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,6 +119,8 @@ class Fit(Result):
         For each value in the posterior, its r_hat, ess (effective sample size), median, lower and upper.
     warnings
         Anything that should make you doubt the result. Nothing is printed, so a script should read these.
+    forecast
+        The later reports of each observed column, if a forecast was asked for.
     """
 
     model: Model
@@ -116,6 +142,7 @@ class Fit(Result):
     warnings: tuple[str, ...]
     _given: Model = field(repr=False)
     _draws: Mapping[str, Floats] = field(repr=False)
+    forecast: Mapping[str, Forecast] | None = None
 
     @property
     def samples(self) -> "pd.DataFrame":
@@ -141,7 +168,7 @@ class Fit(Result):
             file.write(text.encode())
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each value of the data."""
+        """A row for each value of the data, and then one for each of any forecast."""
         import pandas as pd
 
         return pd.DataFrame(observation_table_of(self))
@@ -157,6 +184,7 @@ class Fit(Result):
             "unit": self.calendar and self.calendar.unit,
             **{key: getattr(self, key) for key in keys},
             "series": {name: vars(match) for name, match in self.series.items()},
+            "forecast": self.forecast and {name: vars(ahead) for name, ahead in self.forecast.items()},
         }
 
 
@@ -171,12 +199,24 @@ def joint_samples_of(fit: Fit) -> Mapping[str, Floats]:
 
 
 def observation_table_of(fit: Fit) -> dict[str, Any]:
-    """The columns of a table with a row for each value of the data."""
+    """The columns of a table with a row for each value of the data, and then one for each of any forecast."""
     matches = fit.series.values()
-    return {
+    table: dict[str, Any] = {
         "series": [name for name, match in fit.series.items() for _ in match.t],
         "t": np.concatenate([match.t for match in matches]),
         "observed": np.concatenate([match.observed for match in matches]),
         "fitted": np.concatenate([match.fitted for match in matches]),
         "residual": np.concatenate([match.residuals for match in matches]),
     }
+    if not fit.forecast:
+        return table
+    rows, forecasts = len(table["t"]), fit.forecast.values()
+    table["series"] += [name for name, ahead in fit.forecast.items() for _ in ahead.t]
+    table["t"] = np.concatenate([table["t"], *(ahead.t for ahead in forecasts)])
+    for key in ("observed", "fitted", "residual"):
+        table[key] = np.append(table[key], np.full(len(table["t"]) - rows, np.nan))
+    for key in ("median", "lower", "upper"):
+        table[key] = np.concatenate([np.full(rows, np.nan), *(getattr(ahead, key) for ahead in forecasts)])
+    for key in ("start", "end") if all(ahead.start for ahead in forecasts) else ():
+        table[key] = [None] * rows + [day for ahead in forecasts for day in getattr(ahead, key)]
+    return table
