@@ -16,6 +16,9 @@ TAILS = 5  # the degrees of freedom of the proposal, whose tails should be heavi
 WIDEST = 2.0  # standard deviation of the proposal, in a direction that the data leave open
 DENSITY_ERROR = 0.03  # that the solver may make in the log density: far below the noise of sampling
 MOST_MOVES, MOST_WORK = 20, 1e8  # for the Metropolis moves; that much work takes a few seconds
+FEWEST_LEAPS, MOST_LEAPS, TURNOVER = 4, 30, 2.5  # rounds of `refined`, which ends once each sample has leapt so often
+WIDER = 1.15  # than the samples, for the proposal of a leap
+SAMPLES_PER_TERM = 10  # of the regression that describes a bend; with fewer it would follow chance
 LEAST_WALKERS, STEPS, MOST_LAPS = 32, 1000, 6  # walkers enough to fill the lanes; mixing is tested after each lap
 MIXED_R_HAT, MIXED_SIZE = 1.01, 400  # the greatest R-hat and the least effective size, as in Vehtari et al. (2021)
 
@@ -55,18 +58,80 @@ def approximate(likelihood: Likelihood, optima: ScoredPoints, random: np.random.
     effective_size = float(weights.sum() ** 2 / (weights**2).sum())
     chosen = np.searchsorted(weights.cumsum() / weights.sum(), (np.arange(count) + 0.5) / count)
     chosen = random.permutation(chosen)
-    u, density = u[chosen], density[chosen]
-    budget = likelihood.predictor.work + MOST_WORK
-    for _ in range(round(np.clip(4 * np.log(count / 3 / effective_size), 1, MOST_MOVES))):
+    moves = round(np.clip(4 * np.log(count / 3 / effective_size), 1, MOST_MOVES))
+    return _moved(likelihood, log_density, u[chosen], density[chosen], factors[0], moves, random), effective_size
+
+
+def refined(likelihood: Likelihood, u: Floats, random: np.random.Generator) -> tuple[Floats, bool]:
+    """The samples of `approximate`, moved on until they reach into the tails; and whether they had time to.
+
+    Where the valley of the likelihood bends, a straight proposal misses its far ends, and its weights give no sign of
+    that. Yet those ends decide a forecast's interval. Each round is a Metropolis leap to a fresh point from a proposal
+    that bends as the samples do, and then a short move.
+    """
+    u, log_density = u.copy(), _log_density(likelihood, u[:8])
+    density, leaps, budget = log_density(u), 0.0, likelihood.predictor.work + FEWEST_LEAPS * MOST_WORK
+    for done in range(1, MOST_LEAPS + 1):
+        trial, log_ratio = _bent_proposal(u, random)
+        found = log_density(trial)
+        with np.errstate(invalid="ignore"):
+            moved = np.log(random.random(len(u))) < found - density - log_ratio
+        u[moved], density[moved] = trial[moved], found[moved]
+        leaps += moved.mean()
+        _moved(likelihood, log_density, u, density, np.zeros((u.shape[1],) * 2), 1, random)
+        if (done >= FEWEST_LEAPS and leaps >= TURNOVER) or likelihood.predictor.work > budget:
+            break
+    return u, leaps >= 1
+
+
+def _bent_proposal(u: Floats, random: np.random.Generator) -> tuple[Floats, Floats]:
+    """A fresh point for each sample, and the log of the ratio of the proposal's density there to that at the sample.
+
+    Along the principal axes of the samples, longest first, each coordinate is a quadratic in the first few of those
+    before it, plus a residual. The residuals are drawn from Student's t.
+    """
+    count, size = u.shape
+    centre, scale = u.mean(axis=0), u.std(axis=0) + 1e-12
+    axes = np.linalg.svd((u - centre) / scale, full_matrices=False)[2]
+    old, bending = (u - centre) / scale @ axes.T, int(np.sqrt(count / SAMPLES_PER_TERM)) - 1
+
+    def terms(x: Floats, k: int) -> Floats:
+        first = np.column_stack([np.ones(count), x[:, : min(k, bending)]])
+        i, j = np.triu_indices(first.shape[1])
+        return np.asarray(first[:, i] * first[:, j])
+
+    z = random.standard_normal(u.shape) / np.sqrt(random.chisquare(TAILS + size, (count, 1)) / (TAILS + size))
+    new, residuals = np.empty(u.shape), np.empty(u.shape)
+    for k in range(size):
+        weights = np.linalg.lstsq(known := terms(old, k), old[:, k], rcond=None)[0]
+        left = old[:, k] - known @ weights
+        sd = left.std() * WIDER ** (1 / np.sqrt(size)) + 1e-12
+        new[:, k], residuals[:, k] = (terms(new, k) @ weights + sd * z[:, k]).clip(-1e6, 1e6), left / sd
+    there, here = (np.log1p((x**2).sum(axis=1) / (TAILS + size)) for x in (z, residuals))
+    return centre + new @ axes * scale, -(TAILS + 2 * size) / 2 * (there - here)
+
+
+def _moved(
+    likelihood: Likelihood,
+    log_density: Callable[[Floats], Floats],
+    u: Floats,
+    density: Floats,
+    factor: Floats,
+    moves: int,
+    random: np.random.Generator,
+) -> Floats:
+    """The samples after so many Metropolis moves, or as many as the budget allows. They are changed in place."""
+    (count, size), budget = u.shape, likelihood.predictor.work + MOST_WORK
+    for _ in range(moves):
         reach = 1.7 / np.sqrt(size) * 10 ** random.uniform(-1, 0, (count, 1))
-        jitter = 0.1 * random.standard_normal(u.shape) @ factors[0].T
+        jitter = 0.1 * random.standard_normal(u.shape) @ factor.T
         trial = u + reach * (random.permutation(u) - random.permutation(u) + jitter)
         found = log_density(trial)
         moved = np.log(random.random(count)) < found - density
         u[moved], density[moved] = trial[moved], found[moved]
         if likelihood.predictor.work > budget:
             break
-    return u, effective_size
+    return u
 
 
 def _log_t(offsets: Floats, factor: Any) -> Floats:

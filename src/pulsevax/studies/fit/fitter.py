@@ -151,9 +151,9 @@ def fit(
     warnings += [*of_residuals, *said]
     forecast = None
     if data.later:
+        u, mixed = (u, not chain.warnings) if chain else draws.refined(likelihood, u, random)
         forecast, said = forecasts(model, names, likelihood, data, np.vstack([best.u, u]), int(seed))
-        rough = chain.warnings if chain else effective_size < LEAST_EFFECTIVE_SIZE
-        warnings += said + _of_forecast(estimates, matches, kind, bool(rough), bool(of_search), bool(of_residuals))
+        warnings += said + _of_forecast(estimates, matches, kind, not mixed, bool(of_search), bool(of_residuals))
     return Fit(
         model=fitted,
         estimates=MappingProxyType(estimates),
@@ -230,7 +230,7 @@ def _of_forecast(
     return distrust(
         {
             f"the data do not fix {', '.join(unfixed)}, so they depend on the range that was searched": unfixed,
-            "the samples of the estimates are rough": rough and not unfixed,
+            "the samples of the estimates are rough (try --posterior)": rough and not unfixed,
             "a better fit may exist": lone,
             "the data do not scatter about the model as the noise assumes": misfit,
             "the scatter grows with the values, but normal noise has one sd for all (try --noise negbin)": uneven,

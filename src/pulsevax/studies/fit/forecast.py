@@ -44,7 +44,7 @@ def forecasts(
         failed = max(failed, 1 - len(ran) / len(u))
         quantiles = np.full((len(_QUANTILES), len(later.times)), np.nan)
         if 2 * len(ran) > len(u):
-            chosen, random = np.resize(ran, REPORTS), np.random.default_rng([seed, j])
+            chosen, random = np.resize(ran, REPORTS), np.random.default_rng([seed, j + 1])
             spread = noise.spread(past[ran], extras[ran, j : j + 1])[np.resize(np.arange(len(ran)), REPORTS)]
             for k in range(len(later.times)):
                 reports = noise.draw(ahead[chosen, k], spread, random)
