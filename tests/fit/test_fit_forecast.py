@@ -61,18 +61,43 @@ def test_the_doubt_about_the_dispersion_is_in_the_forecast():
         assert below == pytest.approx(share, abs=0.01)
 
 
-def test_intervals_of_90_percent_hold_85_to_95_percent_of_later_counts():
-    def rates(_, y):
-        return -0.35 * y[0] * y[1] / 1e5, 0.35 * y[0] * y[1] / 1e5 - 0.2 * y[1]
+def infections(betas, days):
+    """In the SIR model, for each rate of transmission and between each two days."""
 
-    days, model, inside = np.arange(0, 101, 4), pv.parse(SIR), []
-    mean = -0.5 * np.diff(solve_ivp(rates, (0, 100), [99980, 20], t_eval=days, rtol=1e-9).y[0])
-    for seed in range(24):
-        counts = np.random.default_rng(seed).negative_binomial(15, 15 / (15 + mean))
-        table = pd.DataFrame({"t": days[1:16], "y": counts[:15]})
-        fit = pv.fit(model, table, {"y": "rho*total(S -> I)"}, ["beta", "rho"], noise="negbin", starts=2, forecast=10)
-        inside.append((fit.forecast["y"].lower <= counts[15:]) & (counts[15:] <= fit.forecast["y"].upper))
+    def rates(_, y):
+        S, I = y.reshape(2, -1)
+        return np.append(-betas * S * I / 1e5, betas * S * I / 1e5 - 0.2 * I)
+
+    path = solve_ivp(rates, (0, days[-1]), np.repeat([99980, 20], len(betas)), t_eval=days, rtol=1e-8).y
+    return -np.diff(path[: len(betas)])
+
+
+def outbreak(days, counts, ahead):
+    table, observe = pd.DataFrame({"t": days[1 : len(counts) + 1], "y": counts}), {"y": "rho*total(S -> I)"}
+    return pv.fit(pv.parse(SIR), table, observe, ["beta", "rho"], noise="negbin", starts=2, forecast=ahead)
+
+
+def test_intervals_of_90_percent_hold_85_to_95_percent_of_later_counts():
+    """benchmarks/forecasts.py has more models and replicates."""
+    days, inside = np.arange(0, 101), []
+    (mean,) = 0.5 * infections(np.array([0.35]), days)
+    for seed in range(8):
+        past, counts = np.split(np.random.default_rng(seed).negative_binomial(15, 15 / (15 + mean)), [70])
+        ahead = outbreak(days, past, 30).forecast["y"]
+        inside.append((ahead.lower <= counts) & (counts <= ahead.upper))
     assert 0.85 <= np.mean(inside) <= 0.95
+
+
+def test_the_forecast_reaches_the_ends_of_a_bent_valley():
+    """At the peak, a slower outbreak with more reported fits too. The truth is the posterior on a grid."""
+    days, random = np.arange(0, 81, 4), np.random.default_rng(24)
+    y = random.negative_binomial(15, 15 / (15 + 0.5 * infections(np.array([0.35]), days)[0]))[:15]
+    mean = infections(np.linspace(0.32, 0.38, 50), days)[:, None, None] * np.linspace(0.25, 1, 40)[:, None, None]
+    size = (1 + y.mean()) / np.sinh(np.linspace(2, 8, 16))[:, None]
+    chance = size / (size + mean)
+    weights = stats.nbinom.pmf(y, size, chance[..., :15]).prod(axis=-1)
+    below = stats.nbinom.cdf(outbreak(days, y, 5).forecast["y"].upper[-1], size[:, 0], chance[..., -1])
+    assert (weights * below).sum() / weights.sum() == pytest.approx(0.95, abs=0.012)
 
 
 def test_a_forecast_repeats_and_leaves_the_fit_as_it_was():
