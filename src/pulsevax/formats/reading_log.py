@@ -45,6 +45,14 @@ class ReadingLog:
         if (warning := f"{self.table.file}: {text}") not in self.warnings:
             self.warnings.append(warning)
 
+    def include(self, part: "ReadingLog") -> None:
+        """Add the record of how some of the table's rows were read."""
+        self.roles |= part.roles
+        self.rows_kept |= part.rows_kept
+        self.warnings += [warning for warning in part.warnings if warning not in self.warnings]
+        for text in part._notes:
+            self.note(text)
+
     def reading(self) -> TableReading:
         names = list(self.table.names)
         if names[0] == "1" and names[1:2] != ["2"]:  # an unnamed first column among named ones

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 from pulsevax.errors import InputError
@@ -47,9 +48,14 @@ class _Observation(NamedTuple):
 
 def read_series(fetch: Fetch, name: str, options: Given, calendar: Calendar | None) -> SeriesValues:
     """Read the values of the rows that the filters among `options` choose. Two values for one time are an error."""
-    settings = Options(name, options)
-    filters = settings.others(OPTIONS)
-    log = ReadingLog(table := read_table(fetch(name), name, options).where(filters, OPTIONS), filters)
+    filters = Options(name, options).others(OPTIONS)
+    log = ReadingLog(read_table(fetch(name), name, options).where(filters, OPTIONS), filters)
+    return series_in(log, calendar, filters)
+
+
+def series_in(log: ReadingLog, calendar: Calendar | None, filters: Given) -> SeriesValues:
+    """Read the one series in the rows of a log's table, which `filters` have already chosen."""
+    table, settings, name = log.table, log.options, log.table.file
     summed = [table.column(own) for own in settings.names("sum")]
     log.use(summed, "added up")
     for k in summed:
@@ -152,6 +158,7 @@ def _years(text: str) -> Stamp | None:
     return found and period(datetime(found[0], 1, 1), datetime(found[1], 1, 1))
 
 
+@lru_cache(maxsize=1024)  # each stratum's rows have the same headings
 def _heading_time(name: str) -> Stamp | None:
     """The World Bank's DataBank writes "1990 [YR1990]", R writes "X1990", and the UN writes "1990-1995"."""
     text = name.split(" [")[0].lstrip("XxYy")
@@ -159,13 +166,27 @@ def _heading_time(name: str) -> Stamp | None:
     return _stamp(found) if found and not found.short_year else named_period(text) or _years(text)
 
 
-def _wide(log: ReadingLog) -> Iterator[_Observation]:
-    table = log.table
+def _timed_headings(table: Table) -> tuple[dict[int, int], dict[int, Stamp]]:
+    """Return the columns of a wide table: those headed by months, or else by dates. A long table has neither."""
     if "column" in table.options.given:
-        return
+        return {}, {}
     named = {k: month for k, name in enumerate(table.names) if (month := month_number(name))}
     dated = {k: found for k, name in enumerate(table.names) if (found := _heading_time(name))}
-    if len(named) > 2:
+    return (named, {}) if len(named) > 2 else ({}, dated if len(dated) > 1 else {})
+
+
+def timing_columns(table: Table) -> tuple[Sequence[int], bool]:
+    """Return the columns that hold times or are headed by them, and whether the table is wide, as the latter make it."""
+    named, dated = _timed_headings(table)
+    if named:
+        return [table.column(table.options.text("time") or "year"), *named], True
+    return (list(dated), True) if dated else (_time_columns(table), False)
+
+
+def _wide(log: ReadingLog) -> Iterator[_Observation]:
+    table = log.table
+    named, dated = _timed_headings(table)
+    if named:
         year = table.column(table.options.text("time") or "year")
         log.use([year], "time")
         log.use(named, "values")
@@ -173,7 +194,7 @@ def _wide(log: ReadingLog) -> Iterator[_Observation]:
             start = _required(table, row, year).start
             for k, month in named.items():
                 yield _Observation(months(datetime(start.year, month, 1), 1), table.number(row, k), row)
-    elif len(dated) > 1:
+    elif dated:
         log.use(dated, "values")
         for row in table.rows:
             yield from (_Observation(when, table.number(row, k), row) for k, when in dated.items())

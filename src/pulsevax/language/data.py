@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 from pulsevax.errors import InputError, Place, suggest
 from pulsevax.language.fields import Axes, Field, table, union
 from pulsevax.language.syntax import Node, Token, fault, located
-from pulsevax.model.arrays import Series
+from pulsevax.model.arrays import Product, Series, Stack
 from pulsevax.model.definition import Calendar, Index, TableReading
 from pulsevax.model.expr import TIME, Expr, Number
+from pulsevax.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from pulsevax.formats.campaigns import RoundTable
@@ -36,6 +37,7 @@ class ModelFiles:
         self.readings: list[TableReading] = []
         self.dose_checks: dict[tuple[Place, tuple[float, ...]], DoseCheck] = {}  # by `coverage` and its rounds' times
         self.warnings: list[str] = []
+        self.of_people: set[Place] = set()  # the calls that give the population which `ageing` follows
         self._supply = supply
 
     def fetch(self, name: str) -> bytes:
@@ -68,20 +70,18 @@ class ModelFiles:
         """Resolve `series(...)`, or `table(...)` or `contacts(...)` in a declaration over `shape`."""
         reader = call.token.text
         name, options = arguments_of(call)
+        indices = tuple(Index(a.index.name, tuple(a.index.labels[k] for k in a.positions)) for a in shape)
+        if call.place in self.of_people:
+            defaults = {"between": "lines"} if reader == "series" else {}
+            options = defaults | ({"combine": "sum"} if shape and "population" not in options else {}) | options
         if reader == "series":
-            from pulsevax.formats.series import read_series
-
-            series = read_series(self.fetch, name, options, self.calendar)
-            self.warn(call.place, *series.warnings)
-            self.record(call.place, [series.reading])
-            return Field(Series(TIME, series.times, series.values, series.stepped))
+            return self._series(call.place, name, options, shape, indices)
         from pulsevax.formats.array_files import is_square
         from pulsevax.formats.arrays import read_array
         from pulsevax.formats.contacts import read_contacts
         from pulsevax.formats.labelled_values import ARRAY_OPTIONS
         from pulsevax.formats.options import Options
 
-        indices = tuple(Index(a.index.name, tuple(a.index.labels[k] for k in a.positions)) for a in shape)
         is_lookup = Options(name, options).others(ARRAY_OPTIONS) or {"column", "sum"} & options.keys()
         if reader == "table" and (indices or is_lookup):
             found = read_array(self.fetch, name, options, indices)
@@ -97,6 +97,23 @@ class ModelFiles:
         self.record(call.place, found.readings)
         return Field(table(found.values), union(shape))
 
+    def _series(
+        self, place: Place, name: str, options: Mapping[str, str | float], shape: Axes, indices: Sequence[Index]
+    ) -> Field:
+        if not shape:
+            from pulsevax.formats.series import read_series
+
+            series = read_series(self.fetch, name, options, self.calendar)
+            self.warn(place, *series.warnings)
+            self.record(place, [series.reading])
+            return Field(Series(TIME, series.times, series.values, series.stepped))
+        from pulsevax.formats.stratified_series import read_stratified_series
+
+        found = read_stratified_series(self.fetch, name, options, self.calendar, indices)
+        self.warn(place, *found.warnings)
+        self.record(place, [found.reading])
+        return Field(_array_of_series(found.times, found.values, found.stepped), union(shape[k] for k in found.places))
+
     def rounds(self, call: Node, indices: Sequence[Index]) -> "RoundTable":
         """Read the table of a pulse whose states have these indices."""
         from pulsevax.formats.campaigns import read_campaigns
@@ -110,6 +127,22 @@ class ModelFiles:
             raise error if error.place else fault(error.code, call, error.message, error.hint) from None
         self.warn(call.place, *found.warnings)
         return found
+
+
+def _array_of_series(times: tuple[float, ...], rows: Floats, stepped: bool) -> Expr:
+    """An array with a series for each row of values.
+
+    Each series costs code of its own. So if there are more strata than times, the array is the matrix of values times
+    a weight for each time, which is 1 there and 0 at the times beside it.
+    """
+    if len(times) == 1 < len(rows):
+        return table(rows)
+    if len(rows) <= len(times):
+        each = tuple(Series(TIME, times, tuple(row), stepped) for row in rows.tolist())
+        return Stack(each) if len(each) > 1 else each[0]
+    spans = (times[max(k - 1, 0) : k + 2] for k in range(len(times)))
+    weights = (Series(TIME, span, tuple(float(t == own) for t in span), stepped) for own, span in zip(times, spans, strict=True))
+    return Product(table(rows), Stack(tuple(weights)), len(rows))
 
 
 def date_of(token: Token) -> datetime.date:
