@@ -26,7 +26,7 @@ class ReadingLog:
         self.times: tuple[float, float] | None = None
         self.warnings: list[str] = []
         self.roles: dict[int, str] = {}
-        self._notes: list[str] = []
+        self.notes: list[str] = []
         for name, wanted in filters.items():
             found = [k for k in map(table.find, COUNTRY if key(name) == "country" else [name]) if k is not None]
             matching = [k for k in found if key(table.rows[0].cells[k]) == key(wanted)]
@@ -38,8 +38,8 @@ class ReadingLog:
 
     def note(self, text: str) -> None:
         """Record something that was done to the values, and that needs no warning."""
-        if text not in self._notes:
-            self._notes.append(text)
+        if text not in self.notes:
+            self.notes.append(text)
 
     def warn(self, text: str) -> None:
         if (warning := f"{self.table.file}: {text}") not in self.warnings:
@@ -50,7 +50,7 @@ class ReadingLog:
         self.roles |= part.roles
         self.rows_kept |= part.rows_kept
         self.warnings += [warning for warning in part.warnings if warning not in self.warnings]
-        for text in part._notes:
+        for text in part.notes:
             self.note(text)
 
     def reading(self) -> TableReading:
@@ -69,5 +69,5 @@ class ReadingLog:
             rows_kept=len(self.rows_kept),
             ages=self.ages,
             times=self.times,
-            notes=tuple(self._notes),
+            notes=tuple(self.notes),
         )

@@ -176,7 +176,7 @@ def _timed_headings(table: Table) -> tuple[dict[int, int], dict[int, Stamp]]:
 
 
 def timing_columns(table: Table) -> tuple[Sequence[int], bool]:
-    """Return the columns that hold times or are headed by them, and whether the table is wide, as the latter make it."""
+    """Return the columns that hold times or are headed by them, and whether it is the latter, as in a wide table."""
     named, dated = _timed_headings(table)
     if named:
         return [table.column(table.options.text("time") or "year"), *named], True

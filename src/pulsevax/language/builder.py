@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 from pulsevax.language.syntax import (
+    AgeingBlock,
     Assign,
     Binding,
     ChangeClause,
@@ -17,6 +18,7 @@ from pulsevax.language.syntax import (
     RoleLine,
     ScenarioLine,
     ScheduleClause,
+    StartLine,
     StayLine,
     TimeLine,
     Title,
@@ -97,6 +99,12 @@ class Builder:
 
     def calendar(self, parts: Parts) -> TimeLine:
         return TimeLine(parts[0], _plain(parts[2]), parts[4] if len(parts) > 3 else None)
+
+    def ageing(self, parts: Parts) -> AgeingBlock:
+        return AgeingBlock(parts[0], tuple(parts[1]), parts[3], [])
+
+    def start_line(self, parts: Parts) -> StartLine:
+        return StartLine(*parts)
 
     def pulse(self, parts: Parts) -> PulseBlock:
         actions: Parts = parts[4].flows if parts[4:] and isinstance(parts[4], Transfers) else parts[4:]

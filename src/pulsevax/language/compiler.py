@@ -17,6 +17,7 @@ from pulsevax.language.lexer import StatementTokens, split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import RESERVED, Resolver
 from pulsevax.language.source import clean, read_data, read_text
+from pulsevax.language.starts import endemic_start, with_series_at_start
 from pulsevax.language.texts import Texts, text_with_texts
 from pulsevax.language.usage import check_usage
 from pulsevax.model.definition import Definition
@@ -57,11 +58,23 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     outline = declare(functions.statements(statements, text), origin, text)
     data.calendar, text_values = outline.calendar, texts.values
     resolver = Resolver(outline.kinds, outline.blocks, outline.indices, data, outline.constant_quantities())
+    if outline.ageing:
+        from pulsevax.language.ageing import Ageing, calls_for_population
+
+        data.of_people = calls_for_population(outline)
     draft = assemble(outline, resolver)
     definition = order_quantities(replace(draft.definition, has_calculus=functions.used))
+    ageing = Ageing(outline.ageing, definition, resolver) if outline.ageing else None
     if outline.outcomes or outline.scenarios:
         definition = _with_comparison(definition, outline, resolver)
     check_dependence(definition, resolver.restrictions)
+    if data.readings:
+        definition = with_series_at_start(definition)
+    if outline.start:
+        steady_flows = ageing.steady_flows() if ageing else []
+        definition = replace(definition, endemic=endemic_start(outline.start, definition, steady_flows))
+    if ageing:
+        definition = ageing.added_to(definition)
     check_expansion(definition, draft.histories)
     definition = replace(definition, requirements=known_in_advance(definition, definition.requirements))
     if definition.indices:
@@ -73,6 +86,8 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     if text_values:
         definition = replace(definition, texts=text_values, with_texts=partial(_with_texts, files))
     definition = with_spread_rounds(definition)
+    if ageing:
+        definition = replace(definition, warnings=(*definition.warnings, *ageing.start_warnings(definition)))
     if data.dose_checks:
         from pulsevax.language.doses import dose_warnings
 

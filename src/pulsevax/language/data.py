@@ -141,7 +141,10 @@ def _array_of_series(times: tuple[float, ...], rows: Floats, stepped: bool) -> E
         each = tuple(Series(TIME, times, tuple(row), stepped) for row in rows.tolist())
         return Stack(each) if len(each) > 1 else each[0]
     spans = (times[max(k - 1, 0) : k + 2] for k in range(len(times)))
-    weights = (Series(TIME, span, tuple(float(t == own) for t in span), stepped) for own, span in zip(times, spans, strict=True))
+    weights = (
+        Series(TIME, span, tuple(float(t == own) for t in span), stepped)
+        for own, span in zip(times, spans, strict=True)
+    )
     return Product(table(rows), Stack(tuple(weights)), len(rows))
 
 

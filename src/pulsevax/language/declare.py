@@ -10,6 +10,7 @@ from pulsevax.language.impulses import expand_increments
 from pulsevax.language.indices import build_index, find_shapes
 from pulsevax.language.resolve import RESERVED, Kind
 from pulsevax.language.syntax import (
+    AgeingBlock,
     Assign,
     Binding,
     Declaration,
@@ -21,6 +22,7 @@ from pulsevax.language.syntax import (
     Rate,
     RoleLine,
     ScenarioLine,
+    StartLine,
     Statement,
     StayLine,
     TimeLine,
@@ -44,6 +46,8 @@ class Outline:
         self.text = text
         self.title = ""
         self.period: Period | None = None
+        self.ageing: AgeingBlock | None = None
+        self.start: StartLine | None = None
         self.calendar: Calendar | None = None
         self.indices: dict[str, Index] = {}
         self.blocks: dict[str, Block] = {}
@@ -72,6 +76,12 @@ class Outline:
             case Period(keyword):
                 self._once("the period", keyword)
                 self.period = statement
+            case AgeingBlock(keyword):
+                self._once("ageing", keyword, "list all the states that age in one statement")
+                self.ageing = statement
+            case StartLine(keyword):
+                self._once("the start", keyword)
+                self.start = statement
             case IndexLine(name):
                 self._once(f"index '{name.text}'", name)
                 self.indices[name.text] = build_index(statement)

@@ -9,13 +9,15 @@ from pulsevax.language import limits
 from pulsevax.language.resolve import Dependence, Restriction
 from pulsevax.language.syntax import Node, fault, postorder
 from pulsevax.model.algebra import rebuild, shift
+from pulsevax.model.arrays import Series
 from pulsevax.model.definition import Definition, Flow, Quantity, When, stem
 from pulsevax.model.expr import TIME, Delayed, Expr, Lagged, Named, Param, State, fold, reads_past, walk
 from pulsevax.model.values import loop_error
 
 _STATE, _TIME, _LAG, _KERNEL = "the state", "time", "a past value", "an average over the past"
+_SERIES = "time, through a series"  # which an initial value reads at t = 0
 _FORBIDDEN: dict[Dependence, tuple[str, ...]] = {
-    "constant": (_STATE, _TIME, _LAG, _KERNEL),
+    "constant": (_STATE, _TIME, _SERIES, _LAG, _KERNEL),
     "initial": (_LAG, _KERNEL, _TIME),
     "history": (_STATE, _KERNEL),
 }
@@ -58,7 +60,7 @@ def check_dependence(definition: Definition, restrictions: Iterable[Restriction]
     """Raise an InputError at the first name that makes a restricted expression depend on what it may not."""
     traits: dict[str, set[str]] = {"t": {_TIME}} | {stem(state.name): {_STATE} for state in definition.states}
     for quantity in definition.quantities:
-        found = {trait for node in walk([quantity.value]) for trait in _traits(node, traits)}
+        found = {trait for node in walk([quantity.value], _is_series) for trait in _traits(node, traits)}
         traits.setdefault(stem(quantity.name), set()).update(found)
     for restriction in restrictions:
         # From the left, so that `S(t - 1)` is blamed and not the t inside it.
@@ -74,19 +76,23 @@ def check_dependence(definition: Definition, restrictions: Iterable[Restriction]
                 )
 
 
+def _is_series(node: Expr) -> bool:
+    return isinstance(node, Series)
+
+
 def _traits(node: Expr, known: dict[str, set[str]]) -> set[str]:
     """What a resolved node itself depends on: the state, time or the past."""
     if isinstance(node, State | Named):
         return known[stem(node.name)]
     if isinstance(node, Lagged | Delayed):
         return {_LAG if isinstance(node, Lagged) else _KERNEL}
-    return {_TIME} if node is TIME else set()
+    return {_TIME} if node is TIME else {_SERIES} if _is_series(node) else set()
 
 
 def _typed_traits(node: Node, known: dict[str, set[str]]) -> set[str]:
     """What a node as typed depends on, so that an error can point at it."""
     if node.kind == "file":
-        return {_TIME} if node.token.text == "series" else set()
+        return {_SERIES} if node.token.text == "series" else set()
     if node.kind == "kernel":
         return {_LAG if node.token.text == "fixed" else _KERNEL}
     if node.kind == "call" and node.token.text in known and node.args[0].kind != "name":

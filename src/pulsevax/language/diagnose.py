@@ -23,6 +23,9 @@ _FORMS = {
     "time": "time in years from 2000-01-01",
     "outcome": "outcome deaths = fatality*(S -> I)",
     "scenario": "scenario NAME: p = 0.8, PULSE off, PULSE until T, PULSE from T",
+    "ageing": "ageing S, I, R following population",
+    "aging": "aging S, I, R following population",
+    "start": "start endemic",
     "pulse": "pulse NAME every T from 0 until 50:   or   pulse NAME at 1, 2.5:",
 }
 _STRAY = {

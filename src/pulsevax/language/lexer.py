@@ -39,6 +39,9 @@ OPENERS = {
     "time": "TIME",
     "outcome": "OUTCOME",
     "scenario": "SCENARIO",
+    "ageing": "AGEING",
+    "aging": "AGEING",
+    "start": "START",
 }
 LOGIC = ("and", "or", "not")
 CONTINUING = frozenset({"PLUS", "TIMES", "POWER", "COMPARE", "EQUALS", "UPDATE", "COMMA", "AND", "OR", "NOT"})

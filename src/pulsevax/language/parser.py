@@ -7,17 +7,27 @@ from pulsevax.language.impulses import without_instants
 from pulsevax.language.labels import gather
 from pulsevax.language.lexer import OPENERS, StatementTokens
 from pulsevax.language.resolve import SIGNATURES
-from pulsevax.language.syntax import Assign, Function, PulseBlock, Statement, Token, Transfer, Transfers, fault
+from pulsevax.language.syntax import (
+    AgeingBlock,
+    Assign,
+    Function,
+    PulseBlock,
+    Statement,
+    Token,
+    Transfer,
+    Transfers,
+    fault,
+)
 
 _JOINERS = frozenset(
     {"in", "every", "from", "until", "at", "when", "after", "per", "capita", "restarting", "continuing"}
-    | {"rearm", "most", "off"}
+    | {"rearm", "most", "off", "following"}
 )
 
 
 def parse_statements(statements: Iterable[StatementTokens]) -> Iterator[Statement]:
-    """The statements in order, with the indented lines below a pulse gathered into it."""
-    pulse: PulseBlock | None = None
+    """The statements in order, with the indented lines below a pulse or `ageing` gathered into it."""
+    pulse: PulseBlock | AgeingBlock | None = None
     pulse_indent = 0
     for indent, start, after_pulse, statement in _statements(statements):
         if pulse and indent > pulse_indent:
@@ -28,7 +38,7 @@ def parse_statements(statements: Iterable[StatementTokens]) -> Iterator[Statemen
         if pulse:
             yield _finished(pulse)
             pulse = None
-        if isinstance(statement, PulseBlock):
+        if isinstance(statement, PulseBlock | AgeingBlock):
             pulse, pulse_indent = statement, indent
             for action in pulse.actions:
                 _require_action(action, action[0] or action[1])
@@ -98,8 +108,8 @@ def _require_action(statement: Statement, start: Token) -> None:
         raise fault("bad-action", start, "this statement cannot be part of a pulse", hint)
 
 
-def _finished(pulse: PulseBlock) -> PulseBlock:
-    if not pulse.actions:
+def _finished(pulse: PulseBlock | AgeingBlock) -> PulseBlock | AgeingBlock:
+    if isinstance(pulse, PulseBlock) and not pulse.actions:
         hint = "indent its actions on the lines below it, such as '    S -> R: p*S'"
         raise fault("empty-pulse", pulse.name, f"pulse '{pulse.name.text}' has no indented body", hint)
     return pulse

@@ -214,6 +214,22 @@ class ScenarioLine(NamedTuple):
     changes: tuple[ChangeClause, ...]
 
 
+class AgeingBlock(NamedTuple):
+    """The statement `ageing S, I, R following pop`. The parser appends its indented lines as it meets them."""
+
+    keyword: Token
+    states: tuple[Token, ...]
+    population: Token
+    actions: list[Assign | Transfer]
+
+
+class StartLine(NamedTuple):
+    """The statement `start endemic`."""
+
+    keyword: Token
+    state: Token
+
+
 Statement = (
     Title
     | Declaration
@@ -228,6 +244,8 @@ Statement = (
     | PulseBlock
     | OutcomeLine
     | ScenarioLine
+    | AgeingBlock
+    | StartLine
     | Function
 )
 

@@ -15,7 +15,7 @@ from pulsevax.language.declare import declare
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import SIGNATURES
-from pulsevax.language.syntax import Assign, Node, PulseBlock, Statement, Token, Transfer, postorder
+from pulsevax.language.syntax import AgeingBlock, Assign, Node, PulseBlock, Statement, Token, Transfer, postorder
 from pulsevax.language.texts import Texts
 from pulsevax.model.algebra import substitute
 from pulsevax.model.arrays import ConstantArray, Pool, Product, Series, Stack, Take
@@ -81,6 +81,8 @@ def sections(definition: Definition) -> list[list[PrintedLine]]:
         heading.append(
             PrintedLine("", f"time in {calendar.unit}" + (f" from {calendar.start}" if calendar.start else ""), ())
         )
+    if outline.start:
+        heading.append(PrintedLine("", "start endemic", ()))
     found = [
         heading,
         [
@@ -97,6 +99,7 @@ def sections(definition: Definition) -> list[list[PrintedLine]]:
             ),
         ],
         [PrintedLine(_name(b.name), "history", (_value(b.value),)) for b in outline.histories],
+        _ageing(outline.ageing) if outline.ageing else [],
         *([_header(p), *(row._replace(indented=True) for row in _actions(p.actions))] for p in outline.pulses),
     ]
     return [section for section in found if section]
@@ -179,6 +182,11 @@ def _actions(actions: Iterable[Assign | Transfer]) -> Iterator[PrintedLine]:
         ends = FlowEnds(_names(flow.source for flow in flows), targets[:1] if len(set(targets)) == 1 else targets)
         words = [" per capita"] * first.per_capita + ([f" {first.stay_rule.text}"] if first.stay_rule else [])
         yield PrintedLine(ends, ":", (_value(first.amount), *words))
+
+
+def _ageing(block: AgeingBlock) -> list[PrintedLine]:
+    words = f"{block.keyword.text} {', '.join(_names(block.states))} following {block.population.text}"
+    return [PrintedLine("", words, ()), *(row._replace(indented=True) for row in _actions(block.actions))]
 
 
 def _header(pulse: PulseBlock) -> PrintedLine:

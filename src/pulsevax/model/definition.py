@@ -322,6 +322,20 @@ class TableReading:
 
 
 @dataclass(frozen=True, eq=False)
+class EndemicStart:
+    """The equations whose steady state takes the place of the declared initial values, which are its first guess.
+
+    They keep their strata as arrays in every form of the definition, and later changes to it do not reach them.
+    """
+
+    rates: tuple[tuple[str, Expr], ...]  # of each state that settles, free of named quantities and of delays
+    elements: tuple[tuple[str, tuple[str, ...]], ...]  # of every state
+    infected: frozenset[str]  # elements
+    has_delays: bool  # whether the model's own rates read the past
+    place: Place
+
+
+@dataclass(frozen=True, eq=False)
 class Definition:
     """A model apart from the values set on it. Compiled code and other derived forms are cached by its identity."""
 
@@ -351,6 +365,7 @@ class Definition:
     compact: "Definition | None" = None  # the stratified definition of which this is the `flat` form
     indices: tuple[Index, ...] = ()
     stratified: tuple[Block, ...] = ()  # every name that the text gives a subscript; the flat form keeps these too
+    endemic: EndemicStart | None = None  # if the text says `start endemic`
     texts: tuple[tuple[str, str], ...] = ()  # each text parameter, with its value
     # Given this definition and new values of its text parameters, it compiles the model again. None if there are none.
     with_texts: "Callable[[Definition, Mapping[str, str]], Definition] | None" = None

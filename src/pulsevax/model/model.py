@@ -260,7 +260,18 @@ def resolve(
     definition: Definition, settings: Mapping[str, Any], changes: Mapping[str, Any] | None = None
 ) -> dict[Expr, Any]:
     """Every parameter and initial state, given the settings, which may be floats or arrays, and any changes to add."""
-    return _declarations(definition)(settings, changes)
+    values = _declarations(definition)(settings, changes)
+    if definition.endemic:
+        from pulsevax.model.endemic import endemic_values
+
+        found = endemic_values(definition.endemic, values)
+        values |= {State(name): x for name, x in found.items() if name not in settings}
+    return values
+
+
+def declared_values(definition: Definition, settings: Mapping[str, Any]) -> dict[Expr, Any]:
+    """As `resolve`, but with the initial states as they are declared, even if runs are to start endemic."""
+    return _declarations(definition)(settings)
 
 
 _declarations = lru_cache(maxsize=64)(Declarations)

@@ -11,7 +11,7 @@ from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import TIME, Delayed, Expr, Lagged, State, fold, is_constant, reads_past, walk
 from pulsevax.model.kernels import shape
 from pulsevax.model.lowering import choose_layout, without_stays
-from pulsevax.model.model import Model, compact_of, resolve, settings_of
+from pulsevax.model.model import Model, compact_of, declared_values, resolve, settings_of
 from pulsevax.model.system import Jump, System, run_values
 
 
@@ -21,19 +21,31 @@ def model_warnings(model: Model) -> tuple[str, ...]:
 
 
 def start_warnings(model: Model, points: Iterable[Mapping[str, Any]] = ({},)) -> list[str]:
-    """A warning for each pulse whose condition holds at t = 0, once the pulses at that time have fired.
+    """A warning for each pulse whose condition holds at t = 0, once the pulses at that time have fired, and one
+    for an endemic start that infection cannot keep up.
 
     A study gives its `points`, a stretch at a time, as arrays of equal length by name of parameter or state.
     """
     definition = compact_of(model)
-    if not any(isinstance(pulse.trigger, When) for pulse in definition.pulses):
+    waits = any(isinstance(pulse.trigger, When) for pulse in definition.pulses)
+    if not (waits or definition.endemic):
         return []
     outcomes: dict[str, set[bool]] = {}
+    dies_out: set[bool] = set()
     for stretch in points:
-        values = resolve(definition, {**settings_of(model), **stretch})
-        for name, holds in _conditions_at_start(choose_layout(definition), values):
+        values = resolve(definition, settings := {**settings_of(model), **stretch})
+        for name, holds in _conditions_at_start(choose_layout(definition), values) if waits else ():
             outcomes.setdefault(name, set()).update(np.unique(holds).tolist())
-    return [
+        if definition.endemic:
+            from pulsevax.model.endemic import persists
+
+            dies_out.update(not own for own in persists(definition.endemic, declared_values(definition, settings)))
+    some = " for some of the values tried" * (False in dies_out)
+    no_start = (
+        f"infection does not persist under the conditions of t = 0{some}, "
+        "so 'start endemic' leaves the declared initial values as they are"
+    )
+    return [no_start] * (True in dies_out) + [
         f"the condition of pulse '{name}' is already true at t = 0{' for some of the values tried' * (False in seen)}, "
         "so the pulse does not fire until it has been false and turns true; to fire at the start too, add a pulse "
         "'at 0' with the same actions"

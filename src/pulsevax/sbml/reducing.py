@@ -28,6 +28,9 @@ def reduced(model: Model) -> Definition:
             if words := " and ".join(f"'{words}'" for words, value in clauses.items() if value):
                 hint = "keep the time of the last firing in a state, and test that in the condition; or share the text"
                 raise unexportable(f"{words} of pulse '{pulse.name}'", hint)
+    warnings = ("the endemic start is written as numbers, which no longer follow the parameters",)
+    if definition.endemic:
+        settings = {**settings, **model.states}
     definition = replace(
         definition,
         parameters=tuple(
@@ -37,7 +40,8 @@ def reduced(model: Model) -> Definition:
             replace(s, initial=Number(settings[s.name])) if s.name in settings else s for s in definition.states
         ),
         compact=None,
-        warnings=(),
+        warnings=warnings if definition.endemic else (),
+        endemic=None,
     )
     return _without_kernels(_without_stays(_with_whole_shapes(definition, model)))
 

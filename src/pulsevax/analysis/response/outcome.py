@@ -78,7 +78,7 @@ class OutcomeResponse:
         definition, held = compact_of(model), frozenset(settings_of(model))
         values = run_values(definition, values_of(model)) | {MOMENT: MOMENT_SHARE * self._until}
         leaves = {name: start_of(name) if name in model.states else Param(name) for name, x in self.varied.items() if x}
-        if not leaves or not self.here.size:
+        if not leaves or not self.here.size or definition.endemic:  # no formula gives an endemic start
             return {}, False
         directions = Directions(definition, list(leaves.values()), held, TOGETHER)
         obstacle = partial(sensitivity_obstacle, system, observed=[observable.value])

@@ -46,6 +46,7 @@ class FitEquations:
 
     def __init__(self, observed: Observed, estimated: tuple[str, ...], held: frozenset[str], lagged: bool) -> None:
         self.observed, definition = observed, observed.definition
+        self.estimated = estimated
         states = {state.name for state in definition.states}
         self.leaves: list[Expr] = [start_of(name) if name in states else Param(name) for name in estimated]
         self.moving = moving = dependent_inputs(definition, self.leaves, held.union(estimated))
@@ -70,6 +71,8 @@ class FitEquations:
     @cached_property
     def obstacle(self) -> str:
         """Why the gradients cannot be exact, if they cannot."""
+        if self.observed.definition.endemic:
+            return "the run starts from the endemic state"
         return sensitivity_obstacle(self._system, self.moving, self._values)
 
     @cached_property

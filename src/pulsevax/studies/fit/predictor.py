@@ -48,6 +48,7 @@ class Predictor:
     def __init__(self, model: Model, equations: FitEquations, columns: tuple[Column, ...]) -> None:
         self.equations, self._columns = equations, columns
         definition = equations.observed.definition
+        self._settings = settings_of(model)
         self._rows = sum(len(column.times) for column in columns)
         until = max(float(column.times[-1]) for column in columns) or 1.0
         self.values = run_values(definition, resolve(definition, settings_of(model))) | {MOMENT: MOMENT_SHARE * until}
@@ -113,6 +114,9 @@ class Predictor:
         if not (count := int(valid.sum())):
             return
         values, directions = self.values | moving, self.equations.directions
+        if (definition := self.equations.observed.definition).endemic:  # no formula gives such a start
+            trial = dict(zip(self.equations.estimated, points[valid].T, strict=True))
+            values |= run_values(definition, resolve(definition, {**self._settings, **trial}))
         if derivatives:
             values, count = directions.inputs(values, count), count * directions.passes
         typical, limits = self._typical[derivatives], AVERAGED_LIMIT if self.averaged else PLAIN_LIMIT
