@@ -36,6 +36,7 @@ UNITS_IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years":
 # A table may give an old group nobody, though people age into it. Its loss per head is then capped, as if it held
 # those who arrive in this share of its width, or of a year if that is less.
 BRIEFEST_STAY = 0.01
+LEAST_TURNOVER = 1e-5  # per head and year: so many more both leave and arrive, to smooth the change from loss to gain
 NOBODY = 1e-300  # keeps a group that is empty, and that nobody enters, from dividing by zero
 START_MISMATCH = 0.05  # relative; a group that starts further than this from the table gets a warning
 ROUNDING = 1e-9  # by which shares that are meant to add up to 1 may exceed it
@@ -69,7 +70,7 @@ class Ageing:
     """An `ageing` statement, checked against its model. It gives the flows that it stands for."""
 
     def __init__(self, block: AgeingBlock, definition: Definition, resolve: Resolver) -> None:
-        self._block, self._resolve = block, resolve
+        self._block, self._resolve, self._other_flows = block, resolve, definition.flows
         self._place = span(block.keyword, block.population)
         self._population = population = self._stratified(block.population, "a number of people for each age")
         self._age = self._age_index(population)
@@ -96,9 +97,9 @@ class Ageing:
             files=tuple(self._resolve.data.files.items()),
         )
 
-    def steady_flows(self) -> list[Flow]:
-        """The flows for a population that stays as it is at each moment."""
-        return list(self._flows(ZERO))
+    def steady_flows(self) -> tuple[Flow, ...]:
+        """All the model's flows, as they would be if the population stayed as it is at each moment."""
+        return (*self._other_flows, *self._flows(ZERO))
 
     def start_warnings(self, definition: Definition) -> list[str]:
         """A warning if the states do not begin by adding up to the population, as an endemic start makes them."""
@@ -225,8 +226,10 @@ class Ageing:
             pooled(self._picked(leaving, own.younger[older]), older, size), pooled(births, own.born_into, size)
         )
         fewest = mul(literal(BRIEFEST_STAY * np.minimum(self._widths, self._year)), entering)
-        loss = div(sub(entering, needed), apply("max", self._people, add(fewest, NOBODY)))
-        departures, arrivals = apply("max", loss, 0), apply("max", apply("neg", loss), 0)
+        larger = apply("sqrt", _hypotenuse(mul(self._people, self._people), mul(fewest, fewest)))
+        loss = div(sub(entering, needed), add(larger, NOBODY))
+        turnover = _hypotenuse(loss, Number(LEAST_TURNOVER / self._year))
+        departures, arrivals = mul(0.5, add(turnover, loss)), mul(0.5, sub(turnover, loss))
         for name, layout in self._layouts.items():
             kept = sub(ONE, self._diverted(name))
             yield from self._entries(name, Flow(name, name, kept, self._place), births)
@@ -251,6 +254,11 @@ class Ageing:
 
     def _picked(self, array: Expr, places: Places) -> Expr:
         return picked(array, places, self._resolve.sizes)
+
+
+def _hypotenuse(a: Expr, b: Expr) -> Expr:
+    """Nearly the larger in size of two values, without the corners of `max`, which a run would have to search for."""
+    return apply("sqrt", add(mul(a, a), mul(b, b)))
 
 
 def _listed(places: Places) -> tuple[int, ...]:

@@ -70,9 +70,6 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     check_dependence(definition, resolver.restrictions)
     if data.readings:
         definition = with_series_at_start(definition)
-    if outline.start:
-        steady_flows = ageing.steady_flows() if ageing else []
-        definition = replace(definition, endemic=endemic_start(outline.start, definition, steady_flows))
     if ageing:
         definition = ageing.added_to(definition)
     check_expansion(definition, draft.histories)
@@ -81,6 +78,9 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
         from pulsevax.language.elements import declare_elements
 
         definition = declare_elements(definition, draft)
+    if outline.start:
+        steady = replace(definition, flows=ageing.steady_flows()) if ageing else definition
+        definition = replace(definition, endemic=endemic_start(outline.start, steady))
     definition = check_usage(definition, outline, resolver)
     definition = replace(definition, sources=_sources(origin, files, data.files), readings=tuple(data.readings))
     if text_values:

@@ -1,12 +1,11 @@
 """Where a run starts: initial values that read a series, and `start endemic`."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from pulsevax.language.syntax import StartLine, fault, span
 from pulsevax.model.algebra import rebuild, without_delays
 from pulsevax.model.arrays import Series
-from pulsevax.model.definition import Definition, EndemicStart, Flow
+from pulsevax.model.definition import Definition, EndemicStart
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, ZERO, Expr, Number, fold, reads_past, state_names, walk
 
@@ -33,8 +32,8 @@ def with_series_at_start(definition: Definition) -> Definition:
     return replace(definition, states=tuple(states))
 
 
-def endemic_start(line: StartLine, definition: Definition, steady_flows: Sequence[Flow]) -> EndemicStart:
-    """The equations of the state from which runs start. `steady_flows` are those that ageing adds to the model's."""
+def endemic_start(line: StartLine, definition: Definition) -> EndemicStart:
+    """The equations of the state from which runs start."""
     if line.state.text != "endemic" or line.state.strata:
         raise fault("syntax", line.state, f"a run cannot start '{line.state.text}'", "write: start endemic")
     if not definition.infected:
@@ -43,7 +42,7 @@ def endemic_start(line: StartLine, definition: Definition, steady_flows: Sequenc
         message = f"an endemic start does not know how long those in '{definition.stays[0].source}' have stayed"
         hint = "write the stay as stages with flows between them, or remove this line and begin the run earlier"
         raise fault("bad-start", line.state, message, hint)
-    rates = replace(definition, flows=(*definition.flows, *steady_flows)).rates
+    rates = definition.rates
     written_out = definition.expand_all(list(rates.values()))
     moving = {name: rate for name, rate in zip(rates, written_out, strict=True) if rate is not ZERO}
     # A running total has no steady value, and no rate reads it.
