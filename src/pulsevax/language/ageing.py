@@ -36,7 +36,6 @@ UNITS_IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years":
 # A table may give an old group nobody, though people age into it. Its loss per head is then capped, as if it held
 # those who arrive in this share of its width, or of a year if that is less.
 BRIEFEST_STAY = 0.01
-LEAST_TURNOVER = 1e-5  # per head and year: so many more both leave and arrive, to smooth the change from loss to gain
 NOBODY = 1e-300  # keeps a group that is empty, and that nobody enters, from dividing by zero
 START_MISMATCH = 0.05  # relative; a group that starts further than this from the table gets a warning
 ROUNDING = 1e-9  # by which shares that are meant to add up to 1 may exceed it
@@ -226,15 +225,13 @@ class Ageing:
             pooled(self._picked(leaving, own.younger[older]), older, size), pooled(births, own.born_into, size)
         )
         fewest = mul(literal(BRIEFEST_STAY * np.minimum(self._widths, self._year)), entering)
-        larger = apply("sqrt", _hypotenuse(mul(self._people, self._people), mul(fewest, fewest)))
+        # This is nearly the larger of the two, without the corners of `max`, which a run would have to search for.
+        larger = apply("sqrt", apply("sqrt", add(apply("^", self._people, 4), apply("^", fewest, 4))))
         loss = div(sub(entering, needed), add(larger, NOBODY))
-        turnover = _hypotenuse(loss, Number(LEAST_TURNOVER / self._year))
-        departures, arrivals = mul(0.5, add(turnover, loss)), mul(0.5, sub(turnover, loss))
         for name, layout in self._layouts.items():
             kept = sub(ONE, self._diverted(name))
             yield from self._entries(name, Flow(name, name, kept, self._place), births)
-            yield Flow(name, None, mul(self._picked(departures, layout.strata), State(name)), self._place)
-            yield Flow(None, name, mul(self._picked(arrivals, layout.strata), State(name)), self._place)
+            yield Flow(name, None, mul(self._picked(loss, layout.strata), State(name)), self._place, is_net=True)
         for flow in self._diversions:
             yield from self._entries(str(flow.source), flow, births)
 
@@ -254,11 +251,6 @@ class Ageing:
 
     def _picked(self, array: Expr, places: Places) -> Expr:
         return picked(array, places, self._resolve.sizes)
-
-
-def _hypotenuse(a: Expr, b: Expr) -> Expr:
-    """Nearly the larger in size of two values, without the corners of `max`, which a run would have to search for."""
-    return apply("sqrt", add(mul(a, a), mul(b, b)))
 
 
 def _listed(places: Places) -> tuple[int, ...]:

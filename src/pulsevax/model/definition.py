@@ -137,6 +137,7 @@ class Flow:
     sources: tuple[int, ...] | None = None  # for each element of the amount, which one of a stratified source
     targets: tuple[int, ...] | None = None  # None means all in turn. A plain end gets the sum of the elements
     continuing: bool | None = None  # between strata of one state: whether a stay in it goes on, if the author said
+    is_net: bool = False  # whether a negative amount is meant as a flow the other way, as in the net loss of ageing
 
 
 @dataclass(frozen=True)
@@ -462,7 +463,7 @@ def flatten(definition: Definition) -> Definition:
         if isinstance(action, Flow):
             amounts = spread(action.amount, len(ends(action, 1)))
             return [
-                Flow(*pair, amount, action.place, continuing=action.continuing)
+                Flow(*pair, amount, action.place, continuing=action.continuing, is_net=action.is_net)
                 for pair, amount in zip(ends(action, len(amounts)), amounts, strict=True)
             ]
         states = names(action.state, action.places)
