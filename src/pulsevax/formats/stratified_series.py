@@ -70,7 +70,7 @@ def _labels_of(
     if not is_wide and "column" not in options.given and len(numeric) == 1:
         taken += numeric  # a lone column of numbers is never one of labels
     found: list[LabelColumn | list[ValueColumn] | None] = [
-        own if own and (index.name in named or len(set(map(own.label, table.rows))) > 1) else None
+        own if own and (index.name in named or len(set(map(own.label, table.whole))) > 1) else None
         for index, own in zip(indices, label_columns.find_label_columns(table, indices, named, taken), strict=True)
     ]
     taken += [k for own in found if isinstance(own, LabelColumn) for k in own.columns]

@@ -22,12 +22,13 @@ from pulsevax.language.declare import Outline
 from pulsevax.language.fields import Places, filled, union
 from pulsevax.language.resolve import Resolver
 from pulsevax.language.starts import at_start
-from pulsevax.language.syntax import AgeingBlock, Assign, Token, Transfer, fault, located, postorder, span
+from pulsevax.language.syntax import Assign, Token, Transfer, fault, located, postorder, span
+from pulsevax.language.usage import reached
 from pulsevax.model.algebra import add, apply, differentiate, div, mul, sub
 from pulsevax.model.arrays import Series, literal, picked, pooled
-from pulsevax.model.definition import Block, Definition, Flow, Index, Requirement
+from pulsevax.model.definition import Block, Definition, Flow, Index, Requirement, stem
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Number, State, is_constant, reads_past, walk
+from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Named, Number, State, is_constant, reads_past, walk
 from pulsevax.model.functions import JUMPS
 from pulsevax.model.model import declared_values
 from pulsevax.numerics.graphs import reachable
@@ -68,13 +69,20 @@ def calls_for_population(outline: Outline) -> set[Place]:
 class Ageing:
     """An `ageing` statement, checked against its model. It gives the flows that it stands for."""
 
-    def __init__(self, block: AgeingBlock, definition: Definition, resolve: Resolver) -> None:
+    def __init__(self, outline: Outline, definition: Definition, resolve: Resolver) -> None:
+        block = outline.ageing
+        assert block
         self._block, self._resolve, self._other_flows = block, resolve, definition.flows
         self._place = span(block.keyword, block.population)
         self._population = population = self._stratified(block.population, "a number of people for each age")
         self._age = self._age_index(population)
         self._people = self._value_of(block.population, definition)
         self._slope = _rate_of_change(definition.expand(self._people), block.population)
+        followed = {stem(node.name) for node in reached(definition, [self._people]) if isinstance(node, Named)}
+        for name in (change.name for line in outline.scenarios for change in line.changes):
+            if name.text in followed:
+                hint = "multiply it by a parameter, or choose its rows by a text parameter, and change that"
+                raise fault("bad-scenario", name, f"ageing follows '{name.text}', so no scenario can replace it", hint)
         self._layouts = {state.text: self._layout(state, definition) for state in block.states}
         if len(self._layouts) < len(block.states):
             raise fault("duplicate", block.states[-1], "this list names a state twice", "remove one of the two")
@@ -88,11 +96,11 @@ class Ageing:
 
     def added_to(self, definition: Definition) -> Definition:
         """The definition with the statement's flows, and with the files and requirements of its body."""
-        needs = [*self._resolve.requirements[len(definition.requirements) :], *self._limits_of_shares(definition)]
+        self._resolve.requirements += self._limits_of_shares(definition)
         return replace(
             definition,
             flows=(*definition.flows, *self._flows(self._slope)),
-            requirements=(*definition.requirements, *needs),
+            requirements=tuple(self._resolve.requirements),
             files=tuple(self._resolve.data.files.items()),
         )
 

@@ -64,14 +64,13 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
         data.of_people = calls_for_population(outline)
     draft = assemble(outline, resolver)
     definition = order_quantities(replace(draft.definition, has_calculus=functions.used))
-    ageing = Ageing(outline.ageing, definition, resolver) if outline.ageing else None
+    ageing = Ageing(outline, definition, resolver) if outline.ageing else None
+    definition = ageing.added_to(definition) if ageing else definition
     if outline.outcomes or outline.scenarios:
         definition = _with_comparison(definition, outline, resolver)
     check_dependence(definition, resolver.restrictions)
     if data.readings:
         definition = with_series_at_start(definition)
-    if ageing:
-        definition = ageing.added_to(definition)
     check_expansion(definition, draft.histories)
     definition = replace(definition, requirements=known_in_advance(definition, definition.requirements))
     if definition.indices:

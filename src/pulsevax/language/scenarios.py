@@ -7,6 +7,7 @@ from pulsevax.language.actions import covers_nothing, listed_places, pulse_time
 from pulsevax.language.declare import Outline
 from pulsevax.language.fields import spread, union
 from pulsevax.language.resolve import Dependence, Resolver
+from pulsevax.language.starts import at_start
 from pulsevax.language.syntax import ChangeClause, Node, ScenarioLine, Token, fault
 from pulsevax.model.definition import Change, Definition, Scenario
 from pulsevax.model.expr import Expr, Named, is_constant, state_names
@@ -86,7 +87,8 @@ def _setting(clause: ChangeClause, definition: Definition, resolve: Resolver) ->
             return [Change("formula", (own,), (value,), listed_places(resolve, name, places))]
         allowed: Dependence = "initial" if kind == "state" else "constant"
         value = spread(resolve.restricted(node, subject, allowed, axes), union(axes))
-    (items,), elements = scalars([definition.expand(value)], definition.elements), resolve.elements(name.text)
+    (items,) = scalars([at_start(definition.expand(value))], definition.elements)
+    elements = resolve.elements(name.text)
     values = tuple(element_at(items, k) for k in range(len(places)))
     return [Change("value", tuple(elements[k] for k in places), values)]
 

@@ -143,16 +143,21 @@ def _settle(equations: _SteadyEquations, known: Mapping[Expr, Any], x: Floats, u
         new, nobody = x + change, NEGLIGIBLE * np.abs(x).max()
         largest = np.concatenate([np.full(len(x[part]), np.abs(x[part]).max()) for part in equations.parts.values()])
         if not ((new >= -undershoot * largest - nobody) | ~people).all() or not new[infected].sum() >= 0:
-            if step > longest / STEP_GROWTH and np.abs(new[infected]).max() < nobody:
-                return np.where(infected, 0, x)  # infection has died out, and only rounding keeps changing its sign
-            step /= STEP_GROWTH
-            continue
+            if np.abs(x[infected]).max() < nobody and _decays(jacobian[np.ix_(infected, infected)]):
+                new[infected] = 0  # infection has died out, and only rounding changes its sign
+            else:
+                step /= STEP_GROWTH
+                continue
         if step >= longest and (np.abs(change) <= SETTLED * largest + nobody).all():
             is_sound = ((new >= -SETTLED * largest - nobody) | ~people).all()
             return np.where(people, np.maximum(new, 0), new) if is_sound else None
         x, step = new, min(step * STEP_GROWTH, longest)
         rates, jacobian = equations(x, known)
     return None
+
+
+def _decays(jacobian: Floats) -> bool:
+    return bool(np.linalg.eigvals(jacobian).real.max() < 0)
 
 
 @lru_cache(maxsize=256)

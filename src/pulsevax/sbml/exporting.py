@@ -132,7 +132,7 @@ class _Writer:
         modifiers = [self._ids[name] for name in others if name not in (flow.source, flow.target)]
         return XmlElement(
             "reaction",
-            {"id": self._names.fresh(f"flow_{position}"), "reversible": False},
+            {"id": self._names.fresh(f"flow_{position}"), "reversible": flow.is_net},
             [
                 _ADDED,
                 list_of("Reactants", references(flow.source)),

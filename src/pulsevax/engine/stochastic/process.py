@@ -157,7 +157,7 @@ class Process:
 @lru_cache(maxsize=32)
 def process_of(definition: Definition) -> Process:
     """The process of a definition that has no equations and no lags. An exponential stay becomes a channel."""
-    sums = NamedSums(definition)
+    sums = NamedSums(_with_gross_flows(definition))
     definition = sums.flat
     names = tuple(state.name for state in definition.states)
     number: dict[str | None, int] = {name: i for i, name in enumerate((*names, None))}
@@ -187,6 +187,25 @@ def process_of(definition: Definition) -> Process:
     infected = tuple(number[name] for name in definition.infected)
     counted = _with_counters(channels, counters, len(names), sums.templates)
     return Process(names, people, infected, counted, tuple(stays.values()), pulses, sums)
+
+
+def _with_gross_flows(definition: Definition) -> Definition:
+    """The definition in which each net flow is two, one each way, as an event cannot have a negative rate."""
+
+    def each_way(flow: Flow) -> tuple[Flow, ...]:
+        if not flow.is_net:
+            return (flow,)
+        amount = flow.amount
+        per_head = isinstance(amount, Apply) and amount.op == "*" and isinstance(amount.args[1], State)
+        rate, people = amount.children if per_head else (amount, ONE)
+        out, back = (mul(apply("max", own, 0), people) for own in (rate, apply("neg", rate)))
+        return (
+            replace(flow, amount=out, is_net=False),
+            Flow(flow.target, flow.source, back, flow.place, flow.targets, flow.sources),
+        )
+
+    flows = tuple(new for flow in definition.flows for new in each_way(flow))
+    return definition if len(flows) == len(definition.flows) else replace(definition, flows=flows)
 
 
 def _with_counters(

@@ -51,6 +51,9 @@ def arrows(model: Model) -> list[Arrow]:
     for group in groups:
         pulse = group[0].sign.split()[1] if group[0].sign.startswith("pulse ") else ""
         own = [arrow for line in group for arrow in _stated(line)] + _inferred(symbols, group)
+        if group[0].sign.startswith(("ageing ", "aging ")):
+            born = re.split("[ ,]", group[0].sign)[1]
+            own = [Arrow(None, born, "births", ends=group[0].sign), *own]
         found += (arrow._replace(pulse=pulse) for arrow in own)
     # A state with one stratum goes by the name of that stratum.
     boxes = {stem(name): name for name in definition.sizes}
