@@ -116,9 +116,9 @@ def test_rounds_on_one_day_share_their_name_in_words_and_keep_their_keys():
         assert "(2)" not in str(result)
         assert "sia (2)" in str(result.to_dict())
     definition = compact_of(model)
-    known = {**values_of(model), TIME: 62 / 366, State("S"): np.full(2, 1e3), State("R"): np.full(2, 3e3)}
-    gains = Formulas(list(dose_gains(model, definition.indices).values()))({**known, State("I"): np.zeros(2)}.get)
-    assert sum(gains) == pytest.approx([0, 3000])
+    known = {**values_of(model), TIME: 62 / 366, State("S"): np.full((2, 1), 1e3), State("R"): np.full((2, 1), 3e3)}
+    gains = Formulas(list(dose_gains(model, definition.indices).values()))({**known, State("I"): np.zeros((2, 1))}.get)
+    assert np.ravel(sum(gains)) == pytest.approx([0, 3000])
 
 
 SIMPLE = """

@@ -92,7 +92,7 @@ def dose_warnings(model: Model, data: ModelFiles) -> list[str]:
     definition, states = compact_of(model), model.states
     values: dict[Expr, object] = dict(values_of(model))
     for name in definition.sizes.keys() & definition.elements.keys():
-        values[State(name)] = np.array([states[element] for element in definition.elements[name]])
+        values[State(name)] = np.array([states[element] for element in definition.elements[name]])[:, None]
     excess: dict[str, str] = {}
     for (place, times), check in data.dose_checks.items():
         roots = definition.expand_all([check.doses, check.people])

@@ -77,6 +77,9 @@ def stated_rounds(options: Mapping[str, Node], resolve: Resolver, time: TimeRead
         return [whole]
     parts, step = _days(options["spread"], resolve)
     offsets = [k * step for k in range(parts)]
+    for day in (add(first, offset) for first in filter(None, (start, end)) for offset in offsets):
+        # Every time of a pulse needs a requirement, which is how it comes to be written out without arrays.
+        resolve.require("negative-time", "a day of the campaign", Field(day), ">=", Field(ZERO), options["spread"])
     if period:
         resolve.require("bad-period", "'every'", Field(period), ">=", Field(Number(parts * step)), options["every"])
         triggers = [Every(period, add(start, offset), end and add(end, offset)) for offset in offsets]

@@ -87,13 +87,18 @@ def drivers(*terms: Expr) -> Drivers:
 
 def susceptibles(definition: Definition) -> set[str]:
     """The uninfected states to which new infections are proportional."""
-    rates = definition.expand_all([definition.rates[name] for name in definition.infected])
-    return set(drivers(*rates).raising) - set(definition.infected)
+    rates = definition.expand_all([definition.rates[name] for name in _infected(definition)])
+    return set(drivers(*rates).raising) - set(_infected(definition))
+
+
+def _infected(definition: Definition) -> list[str]:
+    """The states of which some or all strata are infected."""
+    return list(dict.fromkeys(name if name in definition.sizes else stem(name) for name in definition.infected))
 
 
 def _infected_growth(definition: Definition) -> Expr:
     """The rate at which the number infected changes, over all infected states and strata."""
-    rates = [(definition.rates[name], definition.sizes[name]) for name in definition.infected]
+    rates = [(definition.rates[name], definition.sizes[name]) for name in _infected(definition)]
     return definition.expand(total(Pool(rate, (0,) * size, 1) if size > 1 else rate for rate, size in rates))
 
 
@@ -117,7 +122,7 @@ class PulseReader:
 
     def __init__(self, model: Model) -> None:
         self.model, self.definition, self._values = model, compact_of(model), values_of(model)
-        self.infected, self.susceptible = set(self.definition.infected), susceptibles(self.definition)
+        self.infected, self.susceptible = set(_infected(self.definition)), susceptibles(self.definition)
         self._growths: dict[tuple[str | None, frozenset[int] | None], float] = {}
         self._histories: dict[str, frozenset[Index]] = {}
 
@@ -280,7 +285,7 @@ def _mean_value(definition: Definition, root: Expr, leaf: Callable[[Expr], float
 
     def spread(node: Expr) -> object:
         size = definition.sizes[node.name] if isinstance(node, State) else 1
-        return np.full(size, leaf(node)) if size > 1 else leaf(node)
+        return np.full(size, leaf(node))[:, None] if size > 1 else leaf(node)
 
     def present(node: Expr, inner: list[Expr]) -> Expr:
         return inner[0] if reads_past(node) else rebuild(node, inner)
@@ -306,5 +311,5 @@ def links_of(definition: Definition, pulses: tuple[Pulse, ...]) -> Iterator[tupl
     pulsed = {name for name, _ in gains}
     for name, gain in (*((equation.state, equation.rate) for equation in definition.equations), *gains):
         rate = definition.expand(definition.rates[name])
-        if name in drivers(rate).lowering or (name in pulsed and state_names(rate) & set(definition.infected)):
+        if name in drivers(rate).lowering or (name in pulsed and state_names(rate) & set(_infected(definition))):
             yield from ((source, name, None) for source in drivers(definition.expand(gain)).raising)

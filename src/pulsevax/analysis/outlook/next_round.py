@@ -126,7 +126,7 @@ def _eligible(outlook: Outlook, last: Vaccination, ages: Index | None) -> Floats
     definition, states = compact_of(outlook.model), outlook.model.states
     known: dict[Expr, object] = {**values_of(outlook.model), TIME: max(outlook.campaigns[last.pulse.name], default=0.0)}
     for name in definition.sizes.keys() & definition.elements.keys():
-        known[State(name)] = np.array([states[element] for element in definition.elements[name]])
+        known[State(name)] = np.array([states[element] for element in definition.elements[name]])[:, None]
     reached = np.zeros(len(ages.labels))
     for name in {move.source for move in last.protections}:
         (share,) = Formulas(without_delays([last.shares[name]]))(known.__getitem__)

@@ -9,6 +9,7 @@ import numpy as np
 from pulsevax.analysis.outlook.cases import marked
 from pulsevax.analysis.outlook.effective_r import EffectiveR
 from pulsevax.analysis.runs import Values, begin, firing_times, require_success, run
+from pulsevax.analysis.variable_lags import require_lags_in_time
 from pulsevax.engine.run import Run
 from pulsevax.errors import ComputationError, InputError
 from pulsevax.model.definition import Definition
@@ -43,6 +44,7 @@ def _prepared(model: Model) -> _Prepared:
         hint = "add a line that lists the states that carry it, such as 'infected E, I'"
         raise InputError("no-infected", "the effective R needs to know which states are infected", hint)
     scaled, period = marked(model, definition), definition.period and definition.expand(definition.period)
+    require_lags_in_time(scaled, "the effective reproduction number is defined")
     rates = scaled.rates if scaled.sojourns else [scaled.rates[scaled.position[name]] for name in scaled.infected]
     used = walk([*rates, *filter(None, [period])])
     declared = {Param(parameter.name) for parameter in definition.parameters}

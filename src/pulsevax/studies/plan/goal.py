@@ -134,7 +134,8 @@ class Goal:
     def _unknown(self, node: Node) -> str | None:
         """The measure or count that the node is, if it is one."""
         name = node.token.text
-        if (node.kind == "name" and name in THRESHOLDS) or (node.kind == "call" and name in OUTCOMES):
+        whole_measures = (*THRESHOLDS, *(outcome.name for outcome in self._definition.outcomes))
+        if (node.kind == "name" and name in whole_measures) or (node.kind == "call" and name in OUTCOMES):
             text = node.first.line.source[node.token.start : node.last.end if node.args else node.token.end]
             while text.count(")") > text.count("("):  # a node's place takes in the brackets round it
                 text = text.rpartition(")")[0].rstrip()
