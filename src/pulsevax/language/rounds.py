@@ -171,7 +171,7 @@ class Campaign:
 
         rounds, (people, is_named, missed, history) = self.rounds, self._reach
         for index in (index for index in self._indices if index not in items):
-            if rounds.fixed_strata and not people:
+            if rounds.fixed_strata and not missed and set(rounds.doses) == {ZERO}:
                 position = min(rounds.fixed_strata[self._indices.index(index)])
                 items[index] = Item(name, None, index.labels[position], None, 0)
                 continue
