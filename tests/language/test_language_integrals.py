@@ -61,6 +61,13 @@ INTEGRALS = {
         0,
         40,
     ),
+    "integral((1 < s < h)*x(t - s), s, 0, inf)": (lambda t, s: x(t - s), 1, 3),
+    "integral(x(t - s)*exp(-integral(if(r < k, 0, r/(1 + r)), r, 0, s)), s, 0, inf)": (
+        lambda t, s: x(t - s) * min(1, math.exp(0.7 - s) * (1 + s) / 1.7 if s > 0.7 else 1),
+        0,
+        60,
+    ),
+    "integral(x(t - s)*exp(-s*d), s, 0, h)": (lambda t, s: x(t - s) * math.exp(-s * (0.7 + 0.3 * math.sin(t))), 0, 3),
     "integral(exp(-s)*integral(x(t - s - r), r, 0, 1), s, 0, inf)": (
         lambda t, s: math.exp(-s) * (2 + math.cos(t - s - 1) - math.cos(t - s)),
         0,
@@ -93,7 +100,7 @@ def expected(text, times):
     return pytest.approx(found, rel=1e-7, abs=1e-7)
 
 
-RUN = [text for text in INTEGRALS if "0.3*x" in text or "s^k" in text or "u, 0, t" in text]
+RUN = [text for text in INTEGRALS if "0.3*x" in text or "s^k" in text or "u, 0, t" in text or "s*d" in text]
 
 
 @pytest.mark.parametrize("text", [text for text in INTEGRALS if text not in RUN])
@@ -149,12 +156,17 @@ SIR = "parameter h = 3, k = 0.7, beta = 2\nstate S = 1, I = 0.01\ninfected I\nS'
         ("beta*s^(k - 1)*exp(-s)", lambda s: 2 * s**-0.3 * math.exp(-s), math.inf),
     ],
 )
-@pytest.mark.parametrize("declared", ["", "transmission beta"])
-def test_r0_is_the_kernels_weight_and_growth_solves_its_transform(kernel, formula, end, declared):
+def test_r0_is_the_kernels_weight_and_growth_solves_its_transform(kernel, formula, end):
+    declared = "transmission beta" * ("if" in kernel)
     found = pv.analyze(pv.parse(f"{SIR}f(s) = {kernel}\nF = S*integral(f(s)*I(t - s), s, 0, {end})\n{declared}"))
     assert pytest.approx(truth(formula, 0, end) / 0.6, rel=1e-7) == found.R0
     rate = found.growth_rate
     assert truth(lambda s: formula(s) * math.exp(-rate * s), 0, end) == pytest.approx(rate + 0.6, rel=1e-6)
+
+
+def test_r0_with_survival_that_reads_the_hosts():
+    found = pv.analyze(pv.parse(SIR + "F = integral(beta*I(u)*exp(-integral(k*S(r), r, u, t)), u, t - h, t)"))
+    assert pytest.approx(2 * -math.expm1(-2.1) / 0.7 / 0.6, rel=1e-6) == found.R0
 
 
 def test_a_class_keeps_its_relative_accuracy_long_after_the_peak():

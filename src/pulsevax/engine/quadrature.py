@@ -13,7 +13,7 @@ from pulsevax.engine.kernel_table import GAUSS, Block
 from pulsevax.engine.lanes import Cells, Element, Lanes
 from pulsevax.engine.staged import Int, Local, Mask, Real
 from pulsevax.errors import InputError
-from pulsevax.model.algebra import shift, substitute, total, with_rates_for_exposures
+from pulsevax.model.algebra import shift, substitute, total, without_exposures
 from pulsevax.model.arrays import sizes_of
 from pulsevax.model.clock import INSIDE, read_clock
 from pulsevax.model.definition import At, Every
@@ -100,7 +100,7 @@ class Quadrature:
     def __init__(self, history: HistoryBuffer, system: System, node: Delayed, formulas: TimedFormulas) -> None:
         self._lanes, self._node, self._formulas = history.lanes, node, formulas
         (self._size,) = sizes_of([node], system.sizes)
-        self._operand = with_rates_for_exposures(node.operand)
+        (self._operand,) = without_exposures([node.operand])
         # The value of each `since` at the young end of the present panel, and at its old end.
         self._exposures: dict[Expr, Cells] = {e: self._lanes.cells(2) for e in exposures(node.operand)}
         self._width = self._lanes.cell() if self._exposures else None

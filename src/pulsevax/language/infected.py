@@ -7,6 +7,7 @@ from dataclasses import replace
 from pulsevax.errors import InputError, suggest
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.typography import plain_name
+from pulsevax.model.expr import Delayed, walk
 from pulsevax.model.model import Model, compact_of
 
 
@@ -21,6 +22,9 @@ def with_infected(model: Model, infected: str | Sequence[str], aliases: Mapping[
     definition = compact_of(model)
     typed = (plain_name(name.strip()) for name in given)
     names = tuple(dict.fromkeys(name if name in definition.sizes else aliases.get(name, name) for name in typed))
+    if definition.has_calculus and len(names) > 1:  # a class that is an integral vanishes with the states that it reads
+        classes = {q.name for q in definition.quantities if any(isinstance(node, Delayed) for node in walk([q.value]))}
+        names = tuple(name for name in names if name not in classes) or names
     for name in names:
         if name not in definition.sizes:
             message = f"'{name:.60}' is not a state of the model, so it cannot be infected"

@@ -23,7 +23,7 @@ from pulsevax.language.integrands import (
     replaced,
     summands_of,
 )
-from pulsevax.language.kernel_forms import S, kernels_of
+from pulsevax.language.kernel_forms import TOO_ROUGH, S, kernels_of, with_inner_rules
 from pulsevax.model.algebra import add, apply, mul, sub, total
 from pulsevax.model.arrays import Pool, Product, Take, picked, sizes_of
 from pulsevax.model.definition import stem
@@ -46,6 +46,7 @@ from pulsevax.model.expr import (
 )
 
 _MOST_TERMS = 200  # of one integrand, once it is multiplied out
+_FINE_RULE, _COARSE_RULE, _AGREEMENT = 40, 28, 1e-7  # two rules for a rate by age must give a kernel the same weight
 _FUTURE = "this integral reads the future"
 _BACKWARDS = "this integral's lower limit lies above its upper one"
 # Notes an error's code and message, for whenever a formula of parameters is not above 0, or not at least 0.
@@ -201,7 +202,9 @@ class IntegralWriter:
         nodes = list(walk([factor]))
         if S not in nodes:
             return "now"
-        if TIME not in nodes and not any(isinstance(node, Integral) or self._is_scaled(node) for node in nodes):
+        inner = (node for node in nodes if isinstance(node, Integral))
+        by_age = all(is_fixed(node.lo) and node.hi is not INFINITY and not mentions(node.body, S) for node in inner)
+        if TIME not in nodes and by_age and not any(map(self._is_scaled, nodes)):
             return "age"
         return "mixed" if mentions(_at_entry(factor), S) else "past"
 
@@ -218,12 +221,14 @@ class IntegralWriter:
         parts: dict[str, list[Expr]] = {"now": [], "age": [], "past": [], "mixed": []}
         for factor in self._with_exponentials_split(factors):
             parts[self._kind(factor)].append(factor)
-        if parts["mixed"]:
-            mixed, *rest = (*parts["mixed"], *parts["now"], *parts["age"], *parts["past"])
+        for k, mixed in enumerate(parts["mixed"]):
+            rest = (*parts["mixed"][:k], *parts["mixed"][k + 1 :], *parts["now"], *parts["age"], *parts["past"])
             if isinstance(mixed.operand if isinstance(mixed, Take) else mixed, Pool | Product):
                 return self._summed(mixed, rest, length)
-            return total(self._product([*rest, *factors_of(term)], length) for term in _multiplied_out(mixed))
-        past = self._plain(_at_entry(product(parts["past"])))
+            if terms := _multiplied_out(mixed):
+                return total(self._product([*rest, *factors_of(term)], length) for term in terms)
+        tied = [_with_age_as_exposure(mixed, length) for mixed in parts["mixed"]]
+        past = self._plain(product([_at_entry(product(parts["past"])), *tied]))
 
         thinned = bool(exposures(past))
         if thinned and length is INFINITY and not parts["age"]:
@@ -233,13 +238,21 @@ class IntegralWriter:
         def require(value: Expr, message: str) -> None:
             self._require("divergent-integral" if "diverges" in message else "bad-integral", message, value, ">")
 
-        now, terms = [self._plain(factor) for factor in parts["now"]], []
-        for weights, kernel, start in kernels_of(product(parts["age"]), length, require, past is not ONE):
+        formula = product(parts["age"])
+        if any(isinstance(node, Integral) for node in walk([formula])):
+            rules = [with_inner_rules(formula, points) for points in (_FINE_RULE, _COARSE_RULE)]
+            fine, coarse = (total(product(p.weights) for p in kernels_of(r, length, require, False)) for r in rules)
+            require(apply("<=", apply("abs", sub(fine, coarse)), mul(_AGREEMENT, apply("abs", fine))), TOO_ROUGH)
+            formula = rules[0]
+        now, products = [self._plain(factor) for factor in parts["now"]], []
+        for weights, kernel, start in kernels_of(formula, length, require, past is not ONE):
             if thinned and start is not ZERO:
-                raise _refusal("a kernel in pieces cannot have such a survival", "write an integral for each piece")
+                raise _refusal(
+                    "a kernel in pieces cannot be tied to the time in this way", "write an integral for each piece"
+                )
             operand = past if start is ZERO else Lagged(past, start)
-            terms.append([*weights, *([] if past is ONE else [Delayed(operand, kernel)])])
-        return product([*now, *terms[0]] if len(terms) == 1 else [*now, total(map(product, terms))])
+            products.append([*weights, *([] if past is ONE else [Delayed(operand, kernel)])])
+        return product([*now, *products[0]] if len(products) == 1 else [*now, total(map(product, products))])
 
     def _with_exponentials_split(self, factors: Sequence[Expr]) -> list[Expr]:
         """The factors with all exponentials gathered, and then cut into one for each kind of dependence."""
@@ -287,13 +300,27 @@ def _as_exposure(node: Integral) -> Expr | None:
     return None
 
 
+def _with_age_as_exposure(factor: Expr, length: Expr) -> Expr:
+    """A factor that ties age to time, as read at t - S: the age is then the exposure to a rate of 1.
+
+    Only a run can compute that, and it knows of no tail or pole in the factor, nor of the present states.
+    """
+    moved = _at_entry(factor)
+    for node in walk([moved]):
+        present = isinstance(node, Reading | Integral | Delayed) and mentions(node, S)
+        singular = isinstance(node, Apply) and node.op == "^" and node.args[0] is S and not is_fixed(node.args[1])
+        if present or singular or length is INFINITY:
+            raise _inseparable()
+    return fold([moved], lambda node, args: apply("since", 1, TIME) if node is S else remake(node, args))[0]
+
+
 def _at_entry(node: Expr) -> Expr:
     """The formula with t standing for t - S. If S is then gone, the formula is read at that moment alone."""
     return replaced(node, {TIME: add(TIME, S)})
 
 
 def _multiplied_out(node: Expr) -> list[Expr]:
-    """Terms that add up to a factor in which age and time are mixed, and which are each closer to being apart."""
+    """Terms that add up to a factor in which age and time are mixed, and which are each simpler; or none."""
     if len(terms := summands_of(node, S)) > 1:
         return terms
     match node:
@@ -306,4 +333,4 @@ def _multiplied_out(node: Expr) -> list[Expr]:
             now = replaced(sub(angle, aged), {})
             other = apply("cos", now) if op == "sin" else apply("neg", apply("sin", now))
             return [mul(apply(op, now), apply("cos", aged)), mul(other, apply("sin", aged))]
-    raise _inseparable()
+    return []

@@ -76,7 +76,8 @@ def product(factors: Iterable[Expr]) -> Expr:
         if factor in above:
             above.remove(factor)
             below.remove(factor)
-    return reduce(div, below, reduce(mul, above, ONE))
+    one: Expr = ONE
+    return reduce(div, below, reduce(mul, above, one))
 
 
 def factors_of(root: Expr) -> list[Expr]:
@@ -203,7 +204,7 @@ def closed_form(body: Expr, variable: Expr, lo: Expr, hi: Expr) -> tuple[Expr, l
             continue
         match varying:
             case [Apply("exp" | "sin" | "cos" as op, (inner,))]:
-                whole = apply({"exp": op, "sin": "cos", "cos": "sin"}[op], inner)  # type: ignore[arg-type]
+                whole = apply({"exp": op, "sin": "cos", "cos": "sin"}[op], inner)
                 whole = apply("neg", whole) if op == "sin" else whole
             case [Apply("^", (inner, power))] if is_fixed(power):
                 whole = div(apply("^", inner, add(power, 1)), add(power, 1))

@@ -5,8 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from numpy.polynomial.legendre import leggauss
+
 from pulsevax.language.integrands import (
     INFINITY,
+    Integral,
     Variable,
     cancels,
     factors_of,
@@ -16,7 +19,7 @@ from pulsevax.language.integrands import (
     replaced,
     summands_of,
 )
-from pulsevax.model.algebra import add, apply, div, mul, rebuild, sub
+from pulsevax.model.algebra import add, apply, div, mul, rebuild, sub, substitute, total
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import COMPARISONS, ONE, ZERO, Apply, Expr, Kernel, Number, Profile, fold, walk
 from pulsevax.model.kernels import LONGEST_CHAIN
@@ -40,22 +43,46 @@ class WeightedKernel(NamedTuple):
 
 def kernels_of(formula: Expr, length: Expr, require: Require, averaged: bool) -> list[WeightedKernel]:
     """Parts that add up to a formula of S from 0 to `length`. Unless `averaged`, only their weights are used."""
+    parts = []
+    for start, end, piece in _pieces(formula, length):
+        span, piece = INFINITY if end is INFINITY else sub(end, start), replaced(piece, {S: add(S, start)})
+        parts += [part._replace(start=start) for part in _smooth(piece, span, require, averaged)]
+    if len(parts) == 1:
+        return parts
+    # A negative part of a kernel is no loss from a state, and must be counted as new infections if the rest is.
+    return [part._replace(weights=(statistic(None, "weight", (product(part.weights),)),)) for part in parts]
+
+
+def _pieces(formula: Expr, length: Expr) -> Iterator[tuple[Expr, Expr, Expr]]:
+    """The stretches of age between the formula's jumps and kinks, each with the smooth formula that holds on it."""
     edges = [ZERO, length]
     for root in _switches(formula):
         if not cancels(root) and (length is INFINITY or not cancels(sub(root, length))):
             inner = [apply("max", a, _least(root, b)) for a, b in pairwise(edges)]
             edges = list(dict.fromkeys([ZERO, *inner, length]))
-    parts = []
     for start, end in pairwise(edges):
-        span = INFINITY if end is INFINITY else sub(end, start)
         middle = add(mul(2, start), 1) if end is INFINITY else div(add(start, end), 2)
-        piece = replaced(_on_one_side(formula, middle), {S: add(S, start)})
-        if piece is not ZERO:
-            parts += [part._replace(start=start) for part in _smooth(piece, span, require, averaged)]
-    if len(parts) == 1:
-        return parts
-    # A negative part of a kernel is no loss from a state, and must be counted as new infections if the rest is.
-    return [part._replace(weights=(statistic(None, "weight", (product(part.weights),)),)) for part in parts]
+        if (piece := _on_one_side(formula, middle)) is not ZERO:
+            yield start, end, piece
+
+
+def with_inner_rules(formula: Expr, points: int) -> Expr:
+    """The formula with each integral of a rate by age written as Gauss rules, one for each smooth piece of the rate."""
+    nodes, weights = leggauss(points)
+
+    def visit(node: Expr, children: list[Expr]) -> Expr:
+        if not isinstance(node, Integral):
+            return rebuild(node, children)
+        body, variable, lo, hi = children
+        terms = []
+        for start, end, rate in _pieces(replaced(body, {variable: add(S, lo)}), INFINITY):
+            span = _least(replaced(sub(hi, lo), {}), end)
+            span = span if start is ZERO else sub(span, _least(replaced(sub(hi, lo), {}), start))
+            rates = (substitute([rate], {S: add(start, mul(span, (x + 1) / 2))})[0] for x in nodes)
+            terms.append(mul(span, total(mul(w / 2, value) for w, value in zip(weights, rates, strict=True))))
+        return total(terms)
+
+    return fold([formula], visit)[0]
 
 
 def _least(a: Expr, b: Expr) -> Expr:
@@ -98,12 +125,15 @@ def _on_one_side(formula: Expr, age: Expr) -> Expr:
 def _smooth(formula: Expr, length: Expr, require: Require, averaged: bool) -> Iterator[WeightedKernel]:
     factors = factors_of(formula)
     steady, formula = tuple(filter(is_fixed, factors)), product(f for f in factors if not is_fixed(f))
+    gates = [f for f in steady if any(isinstance(n, Apply) and n.op in COMPARISONS for n in walk([f]))]
+    if gates and (formula is not ONE or length is INFINITY):  # what is switched off, as by (s < h), need not converge
+        formula = apply("if", product(gates), formula, 0)
     # An empty range has no weight, and its kernel only has to exist.
     safe = length if length is INFINITY else apply("if", apply(">", length, 0), length, 1)
     if formula is ONE and length is not INFINITY:
         yield WeightedKernel((*steady, length), Kernel("uniform", (ZERO, safe)))
         return
-    if length is INFINITY and (terms := _gamma_terms(formula)):
+    if length is INFINITY and not gates and (terms := _gamma_terms(formula)):
         for scale, power, rate in terms:
             yield _gamma((*steady, scale), power, rate, require)
         return

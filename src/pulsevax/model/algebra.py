@@ -24,8 +24,8 @@ from pulsevax.model.expr import (
     Sojourn,
     State,
     Time,
-    exposures,
     fold,
+    has_exposures,
     is_constant,
     reads_past,
     walk,
@@ -39,7 +39,7 @@ def apply(op: Op, *operands: Expr | float) -> Expr:
     """`op` applied to the operands, with numbers folded and zeros and ones dropped."""
     args = tuple(a if isinstance(a, Expr) else Number(a) for a in operands)
     numbers = [a.value for a in args if isinstance(a, Number)]
-    if len(numbers) == len(args) and isinstance(op, str):
+    if len(numbers) == len(args) and isinstance(op, str) and op != "since":
         with np.errstate(all="ignore"):
             value = float(NUMPY[op](*numbers))
         return NAN if math.isnan(value) else Number(value)
@@ -149,10 +149,13 @@ def without_delays(roots: Sequence[Expr]) -> list[Expr]:
     return fold(roots, visit)
 
 
-def with_rates_for_exposures(operand: Expr) -> Expr:
-    """An average's operand with the rate of each `since` in its place, which has the same switches and features."""
-    found = exposures(operand)
-    return substitute([operand], {node: node.args[0] for node in found})[0] if found else operand
+def without_exposures(roots: Sequence[Expr], factor: Expr = ONE) -> Sequence[Expr]:
+    """The roots with each `since` replaced by its rate times `factor`. The rate has the same switches and features."""
+
+    def visit(node: Expr, children: list[Expr]) -> Expr:
+        return mul(factor, children[0]) if isinstance(node, Apply) and node.op == "since" else rebuild(node, children)
+
+    return fold(roots, visit) if has_exposures(roots) else roots
 
 
 def shift(root: Expr, lag: Expr) -> Expr:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, sub, substitute
+from pulsevax.model.algebra import add, apply, differentiate, div, mul, rebuild, sub, substitute, without_exposures
 from pulsevax.model.arrays import ARRAYS, Series, sizes_of
 from pulsevax.model.definition import At, Every, Trigger
 from pulsevax.model.evaluate import Formulas
@@ -59,6 +59,7 @@ class Clock:
 
 def read_clock(roots: Sequence[Expr]) -> Clock:
     """Find the switches and the periods of the roots from their form, without evaluating them."""
+    roots = without_exposures(roots, _PLACEHOLDER)
     timed = of_time_alone(roots)
     switches: list[Trigger] = []
     unsolved: list[Apply] = []

@@ -23,8 +23,8 @@ def _lgamma(x: float) -> float:
 
 
 def _only_in_runs(*_: Any) -> Any:
-    message = "this analysis cannot follow a survival inside an integral, whose rate has no closed-form integral"
-    hint = "write the class with flows and a stay, as in 'S -> E: ...', 'E ->: d*E' and 'E -> I after tau'"
+    message = "this analysis cannot follow an integral whose kernel changes with time, as survival through states does"
+    hint = "use simulate; or write the class with flows and a stay, as in 'E ->: d*E' and 'E -> I after tau'"
     raise InputError("bad-integral", message, hint)
 
 
@@ -73,22 +73,14 @@ def _series(node: Series, time: Any) -> Any:
     return np.interp(time, node.times, node.values)
 
 
-class _WithStatistics(dict[Any, Callable[..., Any]]):
-    """A table of operations, in which a `profiles.Statistic` is its own entry."""
-
-    def __missing__(self, op: Any) -> Any:
-        if isinstance(op, str | type):
-            raise KeyError(op)
-        return op
-
-
-_OPERATIONS: Operations = {
+NUMPY: Operations = {
     ConstantArray: lambda node: _single(_items(node)[:, None].copy()),
     Stack: _stack,
     Take: lambda node, operand: _single(operand.take(_items(node), axis=0)) if np.ndim(operand) == 2 else operand,
     Pool: _pool,
     Product: _product,
     Series: _series,
+    Apply: lambda node, *args: node.op(*args),  # a `profiles.Statistic`, which is its own operation
     "+": operator.add,
     "-": operator.sub,
     "*": operator.mul,
@@ -109,7 +101,6 @@ _OPERATIONS: Operations = {
     "lgamma": np.vectorize(_lgamma, otypes=[float]),
     **{name: function.numpy for name, function in FUNCTIONS.items()},
 }
-NUMPY: Operations = _WithStatistics(_OPERATIONS)
 
 
 class Formulas:
@@ -125,9 +116,9 @@ class Formulas:
         self._steps: list[tuple[int, Any, list[int]]] = []
         self._nodes: list[Expr] = []  # kept after the values, for the operations that need the node itself
         for n in nodes:
-            if isinstance(n, Apply) and not given(n):
+            if isinstance(n, Apply) and isinstance(n.op, str) and not given(n):
                 self._steps.append((slot[n], n.op, [slot[a] for a in n.args]))
-            elif isinstance(n, ARRAYS | Series) and not given(n):
+            elif isinstance(n, ARRAYS | Series | Apply) and not given(n):
                 self._steps.append((slot[n], type(n), [len(nodes) + len(self._nodes), *(slot[a] for a in n.children)]))
                 self._nodes.append(n)
         inner = {step[0] for step in self._steps}

@@ -26,7 +26,7 @@ from pulsevax.model.algebra import (
     sub,
     substitute,
     total,
-    with_rates_for_exposures,
+    without_exposures,
 )
 from pulsevax.model.arrays import ARRAYS, ConstantArray, Pool, Series, sizes_of
 from pulsevax.model.clock import Clock, read_clock
@@ -129,7 +129,7 @@ def features_of(system: System, from_start: bool = False, observed: tuple[Expr, 
     lags = dict.fromkeys(age for node in delayed for age in _ages(node)) if own else {}
     found += islice((_echo(surge, lag) for lag in lags for surge in own), MOST_ECHOES)
     for node in delayed:
-        inner = _find([with_rates_for_exposures(node.operand)]) if isinstance(node, Delayed) else []
+        inner = _find([node.operand]) if isinstance(node, Delayed) else []
         varies = isinstance(node, Lagged) and not is_constant(node.lag)
         for name in sorted(state_names(node.children[0] if varies else node)):
             inner += _before_the_start(system.variables[system.position[name]].history, varies)
@@ -225,6 +225,7 @@ def _form(node: Expr, inner: Sequence[_Form]) -> _Form:
 
 def _find(roots: Sequence[Expr], clock: Clock | None = None) -> list[Surge | Step]:
     """The features of the roots, whose clock may be given if it has been read."""
+    roots = without_exposures(roots)
     clock = clock or read_clock(roots)
     forms: dict[Expr, _Form] = {}
     found: list[Surge | Step] = []

@@ -39,7 +39,7 @@ class Declarations:
         with np.errstate(all="ignore"):
             for k, node, used in self._steps:
                 if isinstance(node, Apply):
-                    slots[k] = NUMPY[node.op](*[slots[j] for j in used])
+                    slots[k] = (node.op if callable(node.op) else NUMPY[node.op])(*[slots[j] for j in used])
                 elif isinstance(node, Param | State):
                     value = settings.get(node.name, slots[used[0]])
                     slots[k] = values[node] = value + changes.get(node.name, 0) if changes else value

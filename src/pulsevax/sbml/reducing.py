@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import cast
 
 from pulsevax.language.dependence import formulas
 from pulsevax.model.algebra import substitute
 from pulsevax.model.definition import Assignment, Compartment, Definition, Equation, Flow, Pulse, When
 from pulsevax.model.evaluate import constants
-from pulsevax.model.expr import ZERO, Delayed, Expr, Kernel, Number, Param, State, fold, is_constant, walk
+from pulsevax.model.expr import ZERO, Apply, Delayed, Expr, Kernel, Number, Param, State, fold, is_constant, walk
 from pulsevax.model.kernels import LONGEST_CHAIN, stage_count
 from pulsevax.model.lowering import as_written, with_chains
 from pulsevax.model.model import Model, flat_definition, settings_of, values_of
+from pulsevax.model.profiles import Statistic
 from pulsevax.model.system import System, Variable, start_of
 from pulsevax.sbml.formulas import op, rebuilt
 from pulsevax.sbml.names import Names
@@ -31,6 +33,8 @@ def reduced(model: Model) -> Definition:
     warnings = ("the endemic start is written as numbers, which no longer follow the parameters",)
     if definition.endemic:
         settings = {**settings, **model.states}
+    if definition.has_calculus:
+        definition = _with_plain_integrals(definition)
     definition = replace(
         definition,
         parameters=tuple(
@@ -44,6 +48,24 @@ def reduced(model: Model) -> Definition:
         endemic=None,
     )
     return _without_kernels(_without_stays(_with_whole_shapes(definition, model)))
+
+
+def _with_plain_integrals(definition: Definition) -> Definition:
+    """Refuse what is left of an integral that is no chain, since it takes quadrature."""
+
+    def change(node: Expr, children: list[Expr]) -> Expr:
+        if isinstance(node, Apply) and isinstance(step := cast(object, node.op), Statistic) and not step.profile:
+            return children[0]
+        if isinstance(node, Apply) and (callable(node.op) or node.op in ("since", "lgamma")):
+            hint = "SBML has no integrals: use a kernel that is a polynomial times an exponential, up to inf"
+            raise unexportable("this model's integral", hint)
+        if isinstance(node, Kernel):
+            return Kernel(node.family, tuple(children))
+        return Delayed(children[0], cast(Kernel, children[1])) if isinstance(node, Delayed) else rebuilt(node, children)
+
+    values = [*(p.value for p in definition.parameters), *(s.initial for s in definition.states)]
+    fold([*values, *(state.history for state in definition.states if state.history)], change)
+    return _mapped(definition, change)
 
 
 def _mapped(definition: Definition, change: Callable[[Expr, list[Expr]], Expr]) -> Definition:

@@ -32,7 +32,7 @@ def broken_requirements(definition: Definition, extra: tuple[Requirement, ...], 
         met = np.isfinite(value) & (NUMPY[need.relation](value, bound) != 0)
         if not met.all():
             limit = expression_text(need.bound) if np.ndim(bound) else f"{bound:.12g}"
-            yield ~met, f"{need.subject} must be {_RELATIONS[need.relation]} {limit}"
+            yield ~met, need.message or f"{need.subject} must be {_RELATIONS[need.relation]} {limit}"
 
 
 @lru_cache(maxsize=64)

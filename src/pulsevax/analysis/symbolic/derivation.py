@@ -201,7 +201,7 @@ def _size(root: Expr) -> int:
     """Return the number of names, numbers and functions that it takes to write an expression."""
 
     def visit(node: Expr, inner: list[int]) -> int:
-        return sum(inner) + (not isinstance(node, Apply) or node.op.isalpha())
+        return sum(inner) + (not isinstance(node, Apply) or str(node.op).isidentifier())
 
     return fold([root], visit)[0]
 

@@ -40,7 +40,7 @@ INSTANT = 1e-4  # of a bin: entries that are spread over less count as simultane
 
 
 def _family(duration: Expr) -> str:
-    return duration.family if isinstance(duration, Kernel) else "fixed"
+    return str(duration.family) if isinstance(duration, Kernel) else "fixed"
 
 
 def _arguments(duration: Expr) -> tuple[Expr, ...]:
