@@ -12,7 +12,7 @@ from pulsevax.analysis.runs import Values
 from pulsevax.analysis.stretches import features_between, times_within_features
 from pulsevax.analysis.variable_lags import PeriodicLag
 from pulsevax.errors import InputError
-from pulsevax.model.algebra import substitute
+from pulsevax.model.algebra import substitute, without_exposures
 from pulsevax.model.clock import Clock, of_time_alone, read_clock
 from pulsevax.model.definition import At, EndOfStay, Every, Role, Trigger, When
 from pulsevax.model.evaluate import Formulas, constants
@@ -70,9 +70,10 @@ class Schedule:
 @lru_cache(maxsize=64)
 def _structure(system: System) -> tuple[Clock, Memory, Formulas]:
     """Return what does not depend on values: the clock, the memory, and the largest terms in t alone."""
-    timed = set(of_time_alone(system.expressions))
-    parents = [node for node in walk(system.expressions) if node not in timed]
-    terms = [e for e in (*system.expressions, *(c for node in parents for c in node.children)) if e in timed]
+    expressions = without_exposures(system.expressions, Number(GOLDEN))  # a kernel tied to t is judged at one age
+    timed = set(of_time_alone(expressions))
+    parents = [node for node in walk(expressions) if node not in timed]
+    terms = [e for e in (*expressions, *(c for node in parents for c in node.children)) if e in timed]
     return read_clock(system.expressions), memory(system.expressions), Formulas(terms)
 
 

@@ -72,7 +72,7 @@ class IntegralWriter:
     def __init__(
         self, sizes: Mapping[str, int], meaning: Callable[[str], Expr | None], scaled: Collection[str], require: Require
     ) -> None:
-        self._sizes, self._meaning, self._scaled, self._require = sizes, meaning, scaled, require
+        self._sizes, self._meaning, self._scaled, self.require = sizes, meaning, scaled, require
         self._terms = 0
 
     def __call__(self, integral: Integral) -> Expr:
@@ -127,7 +127,7 @@ class IntegralWriter:
                 raise _refusal("inside an integral, a state is read at t or at the variable, less a constant", hint)
             if lag is ZERO:
                 return node.operand
-            self._require("negative-lag", _FUTURE, lag, ">=")
+            self.require("negative-lag", _FUTURE, lag, ">=")
             return Lagged(node.operand, lag)
 
         return fold([root], visit, lambda node: isinstance(node, Integral | Reading))[0]
@@ -137,7 +137,7 @@ class IntegralWriter:
         if not found:
             return None
         for divisor in found[1]:
-            self._require("bad-integral", "a rate or a frequency in this integral is 0", apply("abs", divisor), ">")
+            self.require("bad-integral", "a rate or a frequency in this integral is 0", apply("abs", divisor), ">")
         return found[0]
 
     def _integral(self, node: Integral) -> Expr:
@@ -178,7 +178,7 @@ class IntegralWriter:
         body = self._without_inner(replaced(body, {S: add(S, youngest)}))
         result = self._product(factors_of(body), length)
         if length is not INFINITY:
-            self._require("bad-integral", _BACKWARDS, length, ">=")
+            self.require("bad-integral", _BACKWARDS, length, ">=")
         return result
 
     def _limit(self, end: Expr) -> Expr:
@@ -236,7 +236,7 @@ class IntegralWriter:
             raise _refusal("it is not known how far back this integral must reach", hint)
 
         def require(value: Expr, message: str) -> None:
-            self._require("divergent-integral" if "diverges" in message else "bad-integral", message, value, ">")
+            self.require("divergent-integral" if "diverges" in message else "bad-integral", message, value, ">")
 
         formula = product(parts["age"])
         if any(isinstance(node, Integral) for node in walk([formula])):
