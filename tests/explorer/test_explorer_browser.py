@@ -145,3 +145,17 @@ def test_the_report_needs_no_network_fits_a_phone_and_prints(browser, explorer, 
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True, True]
     assert page.pdf().startswith(b"%PDF")
+
+
+def test_a_calendar_replaces_the_map_and_going_back_restores_it(page, explorer):
+    calendar = "time in years from 2020-01-01\nstate V = 0\npulse sia at 2021-01-01:\n    S -> V: 0.9*S\n"
+    edit(page, explorer.model.text + calendar)
+    settle(page)
+    assert page.inner_text("#headline").startswith("Protection lapses on 2021-")
+    assert "the campaigns avert" in page.inner_text("#averted")
+    assert page.input_value("#until") == "2032-01-01"
+    assert [page.is_visible(f"#{name}") for name in ("scenarios", "protection", "map")] == [True, True, False]
+    edit(page, explorer.model.text)
+    settle(page)
+    assert [page.is_visible(f"#{name}") for name in ("scenarios", "protection", "map")] == [False, False, True]
+    assert (page.inner_text("#R0"), page.get_attribute("#map", "data-state")) == ("3", "final")

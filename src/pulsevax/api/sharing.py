@@ -17,7 +17,9 @@ def report(model: Source, out: str | os.PathLike[str] | None = None, *, until: W
     """Make a self-contained web page about a model, for a reader who is not a modeller.
 
     The page has the verdict, what to do about it, a flow diagram, the equations, a run, a map of elimination and the
-    sensitivities. A part that fails or takes too long says why, and the rest still appears.
+    sensitivities. For a calendar of campaigns it says instead when protection lapses, what the campaigns avert and
+    when the next is due, and compares the scenarios. A part that fails or takes too long says why, and the rest still
+    appears.
 
     Parameters
     ----------
@@ -26,7 +28,8 @@ def report(model: Source, out: str | os.PathLike[str] | None = None, *, until: W
     out : str or path, optional
         The .html file to write. Without it, nothing is written.
     until : float, date or str, optional
-        The end of the run that is shown. By default it is about twelve periods, or long enough for the model to settle.
+        The end of the runs. By default it is ten years after a calendar's last campaign, about twelve periods, or long
+        enough for the model to settle.
 
     Returns
     -------

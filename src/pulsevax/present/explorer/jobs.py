@@ -3,32 +3,45 @@
 import io
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pulsevax.analysis.analyze import analyze
+from pulsevax.analysis.imports import without_imports
+from pulsevax.analysis.outlook.next_round import next_round
 from pulsevax.analysis.simulate import simulate
 from pulsevax.analysis.threshold.invasion import Invasion
+from pulsevax.analysis.threshold.linear import linearise
 from pulsevax.analysis.threshold.problem import ROUGH
 from pulsevax.errors import InputError, PulsevaxError
 from pulsevax.language.rewrite import text_with_values
-from pulsevax.model.model import Model, compact_of, finite
+from pulsevax.model.campaigns import rounds_held
+from pulsevax.model.dates import model_date
+from pulsevax.model.model import Model, compact_of, finite, values_of
+from pulsevax.model.system import run_values
+from pulsevax.model.true_at_start import model_warnings
 from pulsevax.numerics.arrays import Floats
 from pulsevax.present.drawing import COLOURS
+from pulsevax.present.explorer.clock import end_time, on_axis
 from pulsevax.present.explorer.folder import parse_in
 from pulsevax.present.export import write_csv
-from pulsevax.present.report import wording
+from pulsevax.present.report import protection, wording
+from pulsevax.present.report.burden import burden, has_burden
 from pulsevax.present.report.r0_map import LEVELS, SHADES, compute_r0_map, default_axes
-from pulsevax.present.report.scales import AxisRange, axis_range, curves_to_draw, horizon
+from pulsevax.present.report.scales import AxisRange, axis_range, curves_to_draw
+from pulsevax.present.report.timeout import within
 from pulsevax.present.views.simulation import columns
 from pulsevax.present.words import time_unit
 
 Data = dict[str, Any]
+T = TypeVar("T")
 MOST_SLIDERS, MOST_CURVES, MOST_MARKS = 150, 60, 500  # with more, the page is slow to draw and hard to read
 MAP_SECONDS = 2.5  # longer than for a report, as the page stays in use while the map is worked out
+NEXT_ROUND_SECONDS = 15.0  # after which the verdict does without advice on the ages of the next campaign
 QUICK_RTOL = 1e-7  # far finer than a screen shows
 # Within this distance of 1, the quick R0 is too rough to say on which side of the threshold the model lies.
 NEAR_IF_EXACT, NEAR_IF_ESTIMATED = 1e-3, 0.05
@@ -53,6 +66,9 @@ class Request:
 
     def model(self) -> Model:
         return self.written().with_values(self.get("values", dict))
+
+    def until(self) -> float:
+        return end_time(self.written(), self.body.get("until"))
 
     def span(self, key: str) -> AxisRange:
         given = self.get(key, dict)
@@ -81,21 +97,26 @@ def outline(request: Request) -> Data:
         | {"group": "controls" if name in model.controls else "states" if name in model.states else "parameters"}
         for name in ranked
     ]
+    calendar = protection.leading_calendar(model)
+    until = protection.end_of_run(model, calendar)
     return {
         "title": model.title,
         "sliders": sliders,
         "left_out": len(values) - len(sliders),
         "axes": [name for name in default_axes(model) if name in ranked],
-        "until": horizon(model),
+        "until": until,
+        "until_date": str(model_date(until, definition.calendar) or ""),
+        "calendar": bool(calendar),
+        "scenarios": has_burden(model),
         "unit": time_unit(model),
         "palette": {"curves": COLOURS, "levels": LEVELS, "shades": SHADES},
     }
 
 
 def quick(request: Request) -> Data:
-    """A rough threshold and the run. Either may fail without the other."""
+    """A rough threshold and the run. Either may fail without the other. A calendar of campaigns has no threshold."""
     model = request.model()
-    answer: Data = {"values": {**model.parameters, **model.states}}
+    answer: Data = {"values": {**model.parameters, **model.states}, "dates": wording.dates_of_values(model)}
     for key, work in (("threshold", _threshold), ("run", partial(_run, request=request))):
         try:
             answer[key] = work(model)
@@ -104,8 +125,20 @@ def quick(request: Request) -> Data:
     return answer
 
 
+def _long_run(model: Model, work: Callable[[Model], T]) -> tuple[T, bool]:
+    """Do work that needs an infection-free state, and say whether imported cases had to be left out for it."""
+    try:
+        return work(model), False
+    except InputError as error:
+        if error.code != "no-infection-free-state" or not (closed := without_imports(model)):
+            raise
+    return work(closed), True
+
+
 def _threshold(model: Model) -> Data:
-    invasion = Invasion(model, ROUGH)
+    if protection.leading_calendar(model):
+        return {}
+    invasion, _ = _long_run(model, lambda own: Invasion(own, ROUGH))
     R0 = invasion.R0
     if invasion.collapsed:
         headline, tone = wording.COLLAPSE
@@ -118,31 +151,72 @@ def _threshold(model: Model) -> Data:
 
 
 def _run(model: Model, request: Request) -> Data:
-    run = simulate(model, finite(request.body.get("until"), "the end of the run"), rtol=QUICK_RTOL)
+    run = simulate(model, request.until(), rtol=QUICK_RTOL)
     t, curves, infected = curves_to_draw(run)
-    notes, times = list(run.warnings), np.unique(np.concatenate([np.empty(0), *run.pulses.values()]))
+    notes, held = [wording.with_dates(model, note) for note in run.warnings], rounds_held(model, run.pulses)
+    # A pulse that fires all the time, as weekly ageing does, must not hide the campaigns.
+    marked = [own for own in held.values() if len(own) <= MOST_MARKS] or list(held.values())
+    times = np.unique(np.concatenate([np.empty(0), *marked]))
     if len(curves) > MOST_CURVES:
         notes.append(f"only the first {MOST_CURVES} states are drawn; the data that you can download has all")
     if len(times) > MOST_MARKS:
         notes.append(f"the {len(times):,} pulse times are too many to mark")
+    elif len(marked) < len(held):
+        notes.append(f"pulses that fire more than {MOST_MARKS} times are not marked")
     return {
-        "t": t.tolist(),
+        "t": on_axis(model, t, t[-1]),
         "curves": [{"name": k, "y": _numbers(x), "infected": k in infected} for k, x in curves.items()][:MOST_CURVES],
-        "pulses": times.tolist() if len(times) <= MOST_MARKS else [],
+        "pulses": on_axis(model, times, t[-1]) if len(times) <= MOST_MARKS else [],
         "warnings": notes,
     }
 
 
 def verdict(request: Request) -> Data:
-    analysis = analyze(request.model())
-    finding = wording.finding(analysis)
-    return finding._asdict() | {"steps": [step._asdict() for step in finding.steps], "warnings": analysis.warnings}
+    """What `analyze` finds; or for a calendar of campaigns what `outlook` does, with R through time."""
+    model = request.model()
+    if not (calendar := protection.leading_calendar(model)):
+        analysis, imports = _long_run(model, analyze)
+        return _finding(model, wording.finding(analysis, imports), analysis.warnings)
+    end, next_one = request.until(), None
+    outlook = protection.protection(model, calendar, end, QUICK_RTOL)
+    with suppress(PulsevaxError):
+        next_one = within(NEXT_ROUND_SECONDS, lambda: next_round(outlook))
+    course = {
+        "t": on_axis(model, outlook.t, end),
+        "R": _numbers(outlook.R),
+        "campaigns": on_axis(model, protection.rounds(outlook), end),
+        "history": protection.history(outlook),
+        "places": (places := protection.places(outlook)) and places._asdict(),
+    }
+    return _finding(model, protection.finding(outlook, next_one), outlook.warnings) | {"protection": course}
+
+
+def _finding(model: Model, finding: wording.Finding, warnings: tuple[str, ...]) -> Data:
+    dated = [wording.with_dates(model, warning) for warning in warnings]
+    return finding._asdict() | {"steps": [step._asdict() for step in finding.steps], "warnings": dated}
+
+
+def scenarios(request: Request) -> Data:
+    """The scenarios side by side, and what the campaigns avert."""
+    model, end = request.model(), request.until()
+    found, known = burden(model, end, QUICK_RTOL), set(model_warnings(model))  # the run shows those
+    return vars(found) | {
+        "tables": [table._asdict() for table in found.tables],
+        "places": found.places and found.places._asdict(),
+        "averted": found.averted and found.averted._asdict(),
+        "t": on_axis(model, found.t, end),
+        "rates": {name: {own: _numbers(x) for own, x in rates.items()} for name, rates in found.rates.items()},
+        "campaigns": on_axis(model, found.campaigns, end),
+        "warnings": [wording.with_dates(model, warning) for warning in found.warnings if warning not in known],
+    }
 
 
 def plane(request: Request) -> Data:
     model, across, up = request.model(), request.span("x"), request.span("y")
     if across.name == up.name or not {across.name, up.name} <= model.parameters.keys():
         raise InputError("no-map", "a map needs two different parameters")
+    if linearise(model, in_loops=True).imports_go_on(run_values(compact_of(model), values_of(model))):
+        model = without_imports(model) or model
     found = compute_r0_map(model, across, up, MAP_SECONDS)
     grids = {"R0": _numbers(found.R0), "shade": _numbers(found.shade)}
     return {"x": found.x.tolist(), "y": found.y.tolist(), "notes": found.notes, **grids}
@@ -154,7 +228,7 @@ def model_file(request: Request) -> Data:
 
 def data_file(request: Request) -> Data:
     file = io.StringIO()
-    write_csv(columns(simulate(request.model(), finite(request.body.get("until"), "the end of the run"))), file)
+    write_csv(columns(simulate(request.model(), request.until())), file)
     return {"content": file.getvalue()}
 
 
@@ -168,6 +242,7 @@ JOBS: dict[str, Callable[[Request], Data]] = {
     "outline": outline,
     "quick": quick,
     "verdict": verdict,
+    "scenarios": scenarios,
     "map": plane,
     "model": model_file,
     "data": data_file,

@@ -39,7 +39,7 @@ class Site:
         self._quick = Supervisor((folder or "", name, QUICK_NICENESS), QUICK_SECONDS)
         self._slow, files = (Supervisor((folder or "", name, SLOW_NICENESS), SLOW_SECONDS) for _ in range(2))
         self._supervisors = {"outline": self._quick, "quick": self._quick, "verdict": self._slow, "map": self._slow}
-        self._supervisors |= {"model": files, "data": files}
+        self._supervisors |= {"scenarios": self._slow, "model": files, "data": files}
         routes = [
             Route("/", self._file),
             Route("/static/{name}", self._file),

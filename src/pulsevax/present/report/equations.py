@@ -15,6 +15,7 @@ from pulsevax.model.model import Model, compact_of
 MOST_ROWS, MOST_LETTERS = 80, 60_000  # of LaTeX that are set; the page says how many rows it leaves out
 MOST_STATES = 400  # with more, none are set, and the page points to the model's text
 _LONG_TERM = 8  # symbols, after which a line may break even inside brackets
+_LIST_PIECE = 3  # symbols, after which a line may break at a comma
 _LONG_LEFT = 18  # letters; a longer left side would squeeze every other row
 _ATTRIBUTES = ("mathvariant", "stretchy", "fence", "form", "width", "columnalign")
 
@@ -52,13 +53,17 @@ def _terms(latex: str) -> list[Markup]:
     latex = re.sub(r"\$\\(\w+)\$", r"}\\\1\\text{", latex).replace(r"\text{}", "")
     terms: list[list[str]] = [[]]
     depth = 0
+    # A long list in prose, such as the labels of an index, is cut at its commas.
+    latex = re.sub(r"\\text\{[^{}]{30,}\}", lambda text: text[0].replace(", ", r"},\ \text{"), latex)
     for node in convert_to_element(latex)[0]:
         sign = html.unescape(node.text or "")
         depth += (sign in ("(", "[")) - (sign in (")", "]"))
         if sign in ("+", "−") and len(terms[-1]) > (_LONG_TERM if depth else 1):
             terms.append(["<mrow></mrow>"])  # with something before it, a sign is spaced as a binary one
         terms[-1].append(_written(node))
-    return [Markup(f'<math displaystyle="true"><mrow>{"".join(term)}</mrow></math>') for term in terms]
+        if sign == "," and len(terms[-1]) > _LIST_PIECE:
+            terms.append([])
+    return [Markup(f'<math displaystyle="true"><mrow>{"".join(term)}</mrow></math>') for term in terms if term]
 
 
 def _written(node: Element) -> str:

@@ -1,32 +1,39 @@
 """Gathering the parts of a report, each on its own, and filling in the page."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NamedTuple, TypeVar
 
 import jinja2
 import numpy as np
+from markupsafe import Markup, escape
 
 from pulsevax._version import __version__
 from pulsevax.analysis.analyze import analyze
+from pulsevax.analysis.imports import without_imports
+from pulsevax.analysis.outlook import Outlook
+from pulsevax.analysis.outlook.next_round import next_round
 from pulsevax.analysis.results import Analysis, Simulation
 from pulsevax.analysis.sensitivity import sensitivity
 from pulsevax.analysis.simulate import simulate
 from pulsevax.analysis.threshold.invasion import Invasion
 from pulsevax.errors import ComputationError, InputError
+from pulsevax.model.campaigns import rounds_held
 from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.model.true_at_start import model_warnings
 from pulsevax.present.infections import as_stated
-from pulsevax.present.report import pictures, wording
+from pulsevax.present.report import pictures, protection, wording
+from pulsevax.present.report.burden import burden, has_burden
 from pulsevax.present.report.diagram import diagram
 from pulsevax.present.report.equations import equations
 from pulsevax.present.report.r0_map import LEVELS, SHADES, compute_r0_map, default_axes
 from pulsevax.present.report.result import Report
-from pulsevax.present.report.scales import axis_range, curves_to_draw, horizon
+from pulsevax.present.report.scales import axis_range, curves_to_draw
 from pulsevax.present.report.timeout import within
 from pulsevax.present.terminal import printable_lines
 from pulsevax.present.words import count, described, listed, number
@@ -36,6 +43,7 @@ MOST_BARS = 15  # the largest elasticities; the page says how many it leaves out
 MOST_VALUES = 120  # rows in each table of values, likewise
 MOST_STRATA = 4  # a name with more has one row, with the range of its values
 SECONDS = 30.0  # the time limit of each part, so that one slow part cannot hold up the page
+RTOL = 1e-8  # that of `outlook` and `compare`, so that the page and those commands agree
 _PAGES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
     autoescape=True,
@@ -43,6 +51,14 @@ _PAGES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+
+
+def _whole_dates(text: str) -> Markup:
+    """The text, escaped, with its dates marked so that no line breaks inside one."""
+    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", escape(text)))
+
+
+_PAGES.filters["whole_dates"] = _whole_dates
 
 
 class ElasticityBar(NamedTuple):
@@ -59,6 +75,7 @@ class _Parts:
     def __init__(self) -> None:
         self.missing: dict[str, str] = {}
         self.warnings: list[str] = []
+        self.closed: Model | None = None  # the model without its imported cases, if R0 needs them left out
 
     def attempt(self, name: str, work: Callable[[], T]) -> T | None:
         """Return what `work` returns. If it fails, note the reason under `name` and return None."""
@@ -72,21 +89,29 @@ class _Parts:
 def build(model: Model, until: float | None) -> Report:
     """Compute every part of the report and fill in the page. A part that fails is left out, with its reason."""
     definition, parts = compact_of(model), _Parts()
-    analysis = parts.attempt("verdict", lambda: _analysis(model, parts))
-    finding = analysis and wording.finding(analysis)
-    if finding and "critical values" in parts.missing:
-        advice = "Finding what each control must be took too long for this report. 'pulsevax analyze' has no limit."
-        finding = finding._replace(advice=advice)
-    parts.warnings += [*model_warnings(model), *(analysis.warnings if analysis else ())]
-    sections = {
+    parts.warnings += model_warnings(model)
+    calendar = protection.leading_calendar(model)
+    end = cache(lambda: until or protection.end_of_run(model, calendar))
+    sections: dict[str, Callable[[], object]] = {
         "diagram": lambda: diagram(model),
         "equations": lambda: equations(model),
-        "trajectory": lambda: _trajectory(model, until, parts),
-        "map": lambda: _map(model, analysis),
-        "sensitivities": lambda: _sensitivities(model, parts),
+        "trajectory": lambda: _trajectory(model, end(), parts),
     }
+    if has_burden(model):
+        sections["scenarios"] = lambda: _scenarios(model, end(), parts)
+    analysis, outlook = None, None
+    if calendar:
+        outlook = parts.attempt("verdict", lambda: protection.protection(model, calendar, end(), RTOL))
+        finding = _outlook_finding(outlook, parts) if outlook else None
+        if outlook:
+            sections["protection"] = partial(_protection, outlook)
+    else:
+        analysis = parts.attempt("verdict", lambda: _long_run(model, parts))
+        finding = _long_run_finding(analysis, parts) if analysis else None
+        closed = parts.closed or model
+        sections |= {"map": lambda: _map(closed, analysis), "sensitivities": lambda: _sensitivities(closed, parts)}
     found = {name: parts.attempt(name, partial(within, SECONDS, work)) for name, work in sections.items()}
-    warnings = tuple(dict.fromkeys(parts.warnings))
+    warnings = tuple(dict.fromkeys(wording.with_dates(model, warning) for warning in parts.warnings))
     # A path would tell the reader about the author's computer.
     name = "" if definition.origin == "<text>" else os.path.basename(definition.origin)
     html = _PAGES.get_template("report.html").render(
@@ -95,11 +120,12 @@ def build(model: Model, until: float | None) -> Report:
         changes=[f"{key} = {number(value, 8)}" for key, value in settings_of(model).items()],
         finding=finding,
         missing=parts.missing,
-        warnings=warnings,
+        warnings=[warning.replace(definition.origin, name or definition.origin) for warning in warnings],
         tables=list(_tables(model)),
-        pulses=[pulse.name for pulse in definition.pulses],
-        assumptions=list(_assumptions(model, analysis)),
+        pulses=[pulse.declared_name for pulse in definition.pulses],
+        assumptions=list(_assumptions(model, analysis, outlook)),
         errors=list(_errors(analysis)) if analysis else [],
+        dated=bool(calendar),
         levels=LEVELS,
         shades=SHADES,
         text=printable_lines(model.text.expandtabs(4)).rstrip(),
@@ -108,6 +134,46 @@ def build(model: Model, until: float | None) -> Report:
     )
     headline = finding.headline if finding else "There is no verdict."
     return Report(model, html, None, headline, MappingProxyType(parts.missing), warnings)
+
+
+def _outlook_finding(outlook: Outlook, parts: _Parts) -> wording.Finding:
+    parts.warnings += outlook.warnings
+    next_one = parts.attempt("next campaign", partial(within, SECONDS, lambda: next_round(outlook)))
+    return protection.finding(outlook, next_one)
+
+
+def _protection(outlook: Outlook) -> dict[str, Any]:
+    return {
+        "picture": pictures.protection(outlook),
+        "history": protection.history(outlook),
+        "places": protection.places(outlook),
+    }
+
+
+def _scenarios(model: Model, until: float, parts: _Parts) -> dict[str, Any]:
+    found = burden(model, until, RTOL)
+    parts.warnings += found.warnings
+    return {"picture": pictures.burden_by_year(model, found), **vars(found)}
+
+
+def _long_run(model: Model, parts: _Parts) -> Analysis:
+    """Analyse the model, without its imported cases if it has any."""
+    try:
+        return _analysis(model, parts)
+    except InputError as error:
+        if error.code != "no-infection-free-state" or not (closed := without_imports(model)):
+            raise
+    parts.closed = closed
+    return _analysis(closed, parts)
+
+
+def _long_run_finding(analysis: Analysis, parts: _Parts) -> wording.Finding:
+    parts.warnings += analysis.warnings
+    finding = wording.finding(analysis, imports=parts.closed is not None)
+    if "critical values" in parts.missing:
+        advice = "Finding what each control must be took too long for this report. 'pulsevax analyze' has no limit."
+        return finding._replace(advice=advice)
+    return finding
 
 
 def _analysis(model: Model, parts: _Parts) -> Analysis:
@@ -123,13 +189,14 @@ def _analysis(model: Model, parts: _Parts) -> Analysis:
     return analyze(model)
 
 
-def _trajectory(model: Model, until: float | None, parts: _Parts) -> dict[str, Any]:
-    run = simulate(model, until or horizon(model))
+def _trajectory(model: Model, until: float, parts: _Parts) -> dict[str, Any]:
+    run = simulate(model, until)
     parts.warnings += run.warnings
-    fired = [f"'{name}' ({count(len(times), 'time')})" for name, times in run.pulses.items() if len(times)]
+    held = rounds_held(model, run.pulses)
+    fired = [f"'{name}' ({count(len(np.unique(times)), 'time')})" for name, times in held.items() if len(times)]
     check = parts.attempt("error of the run", lambda: _run_error(run))
     summed = len(curves_to_draw(run)[1]) < len(run.states)
-    words = {"end": number(run.t[-1], 8), "fired": listed(fired), "error": check, "summed": summed}
+    words = {"end": wording.moment(model, run.t[-1]), "fired": listed(fired), "error": check, "summed": summed}
     return {"picture": pictures.trajectory(run), **words}
 
 
@@ -183,12 +250,17 @@ def _tables(model: Model) -> Iterator[tuple[str, list[tuple[str, str, str, str]]
     """Each table's heading, its rows (name, value, meaning, role), and how many were left out."""
     definition = compact_of(model)
     roles = dict.fromkeys(model.controls, "control") | dict.fromkeys(model.infected, "infected")
-    values = {**model.parameters, **model.states}
+    values, dates = {**model.parameters, **model.states}, wording.dates_of_values(model)
     long = {name: block for block in definition.blocks if len(block.elements) > MOST_STRATA for name in block.elements}
     for heading, declared in (("Parameter", definition.parameters), ("State at the start", definition.states)):
         rows = []
         for item in declared:
-            row = item.name, number(values[item.name], 6), item.description, roles.get(item.name, "")
+            row = (
+                item.name,
+                dates.get(item.name) or number(values[item.name], 6),
+                item.description,
+                roles.get(item.name, ""),
+            )
             if (block := long.get(item.name)) is None or item.name in model.controls:
                 rows.append(row)
             elif item.name == block.elements[0]:
@@ -199,11 +271,17 @@ def _tables(model: Model) -> Iterator[tuple[str, list[tuple[str, str, str, str]]
             yield heading, rows[:MOST_VALUES], max(0, len(rows) - MOST_VALUES)
 
 
-def _assumptions(model: Model, analysis: Analysis | None) -> Iterator[str]:
+def _assumptions(model: Model, analysis: Analysis | None, outlook: Outlook | None) -> Iterator[str]:
     yield "The results follow from the model and the values above, taken as exact. Nothing here checks them."
     yield "The model has no chance in it. In a small population an infection can die out, or be brought back, by luck."
-    if compact_of(model).pulses:
-        yield "Each pulse acts at one instant."
+    if pulses := compact_of(model).pulses:
+        spread = any(pulse.delivery and pulse.delivery.whole for pulse in pulses)
+        yield "Each pulse acts at one instant" + (", or once on each day of a round that is spread." if spread else ".")
+    if outlook:
+        season = ", with the season averaged out" if outlook.season else ""
+        yield f"R is what one case would cause if the uninfected stayed as they are at that moment{season}."
+        if compact_of(model).files:
+            yield "Values that a table gives through time stay at their last once the table ends."
     if analysis is None:
         return
     yield "R0 is for the long run, with the model's interventions in force, when the infection is rare."
@@ -221,4 +299,6 @@ def _assumptions(model: Model, analysis: Analysis | None) -> Iterator[str]:
 def _errors(analysis: Analysis) -> Iterator[str]:
     kind = "a long-run estimate, with an error of about" if analysis.estimate else "with an estimated error of"
     yield f"R0 is {number(analysis.R0, 4 if analysis.estimate else 8)}, {kind} {number(analysis.R0_error, 1)}."
-    yield f"A small outbreak has a growth rate of {number(analysis.growth_rate, 2 if analysis.estimate else 5)}."
+    calendar, rate = compact_of(analysis.model).calendar, number(analysis.growth_rate, 2 if analysis.estimate else 5)
+    unit = f" a {calendar.unit.removesuffix('s')}" if calendar else ""
+    yield f"A small outbreak has a growth rate of {rate}{unit}."

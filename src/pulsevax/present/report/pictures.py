@@ -2,24 +2,32 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pulsevax.analysis.outlook import Outlook
 from pulsevax.analysis.results import Simulation
-from pulsevax.model.model import Model
-from pulsevax.present.drawing import BLACK, COLOURS, STYLE, axis_label, label
+from pulsevax.model.campaigns import rounds_held
+from pulsevax.model.model import Model, compact_of
+from pulsevax.numerics.arrays import Floats
+from pulsevax.present.drawing import BLACK, BLUE, COLOURS, GREEN, STYLE, VERMILION, axis_label, label, time_axis
 from pulsevax.present.fonts import fallback_fonts
+from pulsevax.present.report.burden import Burden
+from pulsevax.present.report.protection import rounds
 from pulsevax.present.report.r0_map import LEVELS, SHADES, R0Map
 from pulsevax.present.report.scales import AxisRange, curves_to_draw
 from pulsevax.present.series import draw_bundle, draw_line, fit_axes, groups_of, mark_pulses
 from pulsevax.present.words import time_label
 
 WIDE, NARROW = 7.0, 3.7  # inches
+DATE_LETTERS = 36  # that fit along a narrow time axis, gaps included
 _INK = "#39434d"
 _LOOK: dict[Any, Any] = {
     "axes.edgecolor": "#9aa3ab",
@@ -60,11 +68,71 @@ def trajectory(run: Simulation) -> Picture:
                     draw_line(axes, t, curves[name], colours[name], axis_label(run.model, name, 22 if narrow else 42))
                 fit_axes(axes, t, [curves[name] for name in names], False)
                 axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0.2, handlelength=1.2)
-            axes.yaxis.set_major_formatter("{x:,.8g}")  # a common factor would sit under the legend
-            mark_pulses(axes, t, run.pulses)
-        panels[-1].set_xlabel(time_label(run.model))
+            axes.yaxis.set_major_formatter("{x:,.12g}")  # a common factor would sit under the legend
+            mark_pulses(axes, t, rounds_held(run.model, run.pulses))
+        _label_time(panels[-1], run.model, t[-1], narrow)
 
     return _picture(draw)
+
+
+def protection(result: Outlook) -> Picture:
+    """Plot R through time, shaded where it is above 1, with the campaigns marked."""
+
+    def draw(figure: Figure, narrow: bool) -> None:
+        figure.set_figheight(2.7)
+        axes, t, R = figure.subplots(), result.t, result.R
+        axes.plot(t, R, color=BLUE)
+        axes.axhline(1, color=BLACK, linewidth=0.7)
+        axes.fill_between(t, 1, R, where=R > 1, interpolate=True, color=VERMILION, alpha=0.2, linewidth=0)
+        if result.passes_one is not None and result.R_after <= 1:
+            axes.plot(result.passes_one, 1, "o", color=VERMILION, label="protection lapses")
+        axes.set(ylabel="R", xlim=(0, t[-1]), ylim=(0, 1.06 * axes.get_ylim()[1]))
+        _mark_campaigns(axes, rounds(result))
+        if axes.get_legend_handles_labels()[0]:
+            figure.legend(loc="outside upper left", ncols=2)
+        _label_time(axes, result.model, t[-1], narrow)
+
+    return _picture(draw)
+
+
+def burden_by_year(model: Model, burden: Burden) -> Picture:
+    """Plot each outcome through time, with a line for each scenario."""
+
+    def draw(figure: Figure, narrow: bool) -> None:
+        columns = 2 if narrow else 4
+        figure.set_figheight(0.6 + 2.0 * len(burden.rates) + 0.2 * (len(burden.scenarios) // columns))
+        panels = figure.subplots(len(burden.rates), sharex=True, squeeze=False)[:, 0]
+        for axes, (outcome, rates) in zip(panels, burden.rates.items(), strict=True):
+            drawn = set[str]()
+            for name, own in rates.items():
+                colour, dashes = burden.colours[name], "--" if burden.colours[name] in drawn else "-"
+                drawn.add(colour)
+                axes.stairs(own, burden.t, baseline=None, color=colour, ls=dashes, lw=1.4, label=label(name, 20))
+            fit_axes(axes, burden.t, list(rates.values()), False)
+            axes.set_ylabel(label(f"{outcome} {burden.per}", 28))
+            axes.yaxis.set_major_formatter("{x:,.12g}")
+        _mark_campaigns(panels[0], burden.campaigns)
+        figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper left", ncols=columns)
+        _label_time(panels[-1], model, burden.t[-1], narrow)
+
+    return _picture(draw)
+
+
+def _mark_campaigns(axes: Axes, times: Floats) -> None:
+    if len(times):
+        look: dict[str, Any] = {"color": GREEN, "markersize": 4, "clip_on": False, "label": "campaign"}
+        axes.plot(times, np.ones(len(times)), "v", transform=axes.get_xaxis_transform(), scaley=False, **look)
+
+
+def _label_time(axes: Axes, model: Model, end: float, narrow: bool) -> None:
+    """Mark a time axis with dates, no more of them than fit, or else name the model's unit."""
+    time_axis(axes, compact_of(model).calendar, 0, end)
+    if axes.get_xlabel():
+        axes.set_xlabel(time_label(model))
+        return
+    ticks, texts = axes.get_xticks(), [text.get_text() for text in axes.get_xticklabels()]
+    step = math.ceil(sum(len(text) + 2 for text in texts) / (DATE_LETTERS * (1 if narrow else 2))) or 1
+    axes.set_xticks(ticks[::step], texts[::step])
 
 
 def elimination_map(model: Model, r0_map: R0Map, across: AxisRange, up: AxisRange) -> Picture:

@@ -1,10 +1,15 @@
 """The verdict and what to do about it, for a reader who is not a modeller."""
 
 import math
+import re
 from typing import NamedTuple
 
 from pulsevax.analysis.results import Analysis, Critical, Verdict
 from pulsevax.errors import PulsevaxError
+from pulsevax.model.dates import model_date
+from pulsevax.model.definition import At, Every
+from pulsevax.model.expr import Param
+from pulsevax.model.model import Model, compact_of
 from pulsevax.present.terminal import Tone
 from pulsevax.present.views import critical
 from pulsevax.present.words import described, digits_known, number, time_unit
@@ -18,9 +23,16 @@ class ControlAdvice(NamedTuple):
     enough: bool  # whether some value of this control alone ends the infection
 
 
+class TextTable(NamedTuple):
+    """A table whose first column names its rows, and whose others hold figures."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
 class Finding(NamedTuple):
     """The top of a report: the verdict, R0 as text, sentences on what it means, and advice with a step for each
-    control.
+    control. R0 is empty where the verdict does not rest on it.
     """
 
     headline: str
@@ -38,12 +50,15 @@ HEADLINES: dict[Verdict, tuple[str, Tone]] = {
     "borderline": ("Too close to call: the infection is at its threshold.", "caution"),
 }
 THIN_MARGIN = 0.9  # between this R0 and 1, the advice warns that a small error could reverse the verdict
+CONTAINED = "Imported cases cause only small outbreaks."
 COLLAPSE: tuple[str, Tone] = ("The population dies out, even without the infection.", "bad")
 
 
-def finding(analysis: Analysis) -> Finding:
-    """Put an analysis into words for a reader who is not a modeller."""
+def finding(analysis: Analysis, imports: bool = False) -> Finding:
+    """Put an analysis into words for a reader who is not a modeller. `imports` says that it left imported cases out."""
     headline, tone = COLLAPSE if analysis.host_collapse else HEADLINES[analysis.verdict]
+    if imports and analysis.verdict == "dies out" and not analysis.host_collapse:
+        headline = CONTAINED
     R0 = figure(analysis.R0, digits_known(analysis.R0, analysis.R0_error, 12))
     if analysis.host_collapse:
         meaning = ["This is no success: R0 here describes a population that has collapsed."]
@@ -55,6 +70,9 @@ def finding(analysis: Analysis) -> Finding:
         ]
         if analysis.verdict != "borderline":
             meaning += _doubling_sentence(analysis.growth_rate, time_unit(analysis.model))
+        meaning += _share_sentences(analysis)
+    if imports:
+        meaning.append("Cases are also imported, so there will always be some. R0 leaves the imports out.")
     if analysis.estimate:
         meaning.append(f"R0 is an estimate from a long run, good to about {number(analysis.R0_error, 1)}.")
     steps = [_step(search) for search in analysis.controls.values()]
@@ -71,6 +89,51 @@ def _doubling_sentence(rate: float, unit: str) -> list[str]:
         return []
     change = "doubles" if rate > 0 else "halves"
     return [f"A small outbreak {change} about every {number(math.log(2) / abs(rate), 2)} {unit}."]
+
+
+def _share_sentences(analysis: Analysis) -> list[str]:
+    """What becomes of the share infected, if the hosts grow or shrink so fast that it goes against the number."""
+    if not (analysis.R0 > 1 > analysis.R0_share or analysis.R0 < 1 < analysis.R0_share):
+        return []
+    threshold = f"the threshold for that share is {figure(analysis.R0_share, 6)}"
+    if analysis.R0 > 1:
+        return [f"But the population grows faster still, so the share of it that is infected falls: {threshold}."]
+    return [f"But the population shrinks faster still, so the share of it that is infected does not fall: {threshold}."]
+
+
+def moment(model: Model, time: float) -> str:
+    """A time as a date, or else in the model's own unit: "2021-06-26", "day 30" or "time 30"."""
+    calendar = compact_of(model).calendar
+    unit = calendar.unit.removesuffix("s") if calendar else "time"
+    return str(model_date(time, calendar) or f"{unit} {number(time)}")
+
+
+def at(model: Model, time: float) -> str:
+    """`moment`, with its preposition."""
+    return f"{'on' if model_date(time, compact_of(model).calendar) else 'at'} {moment(model, time)}"
+
+
+def dates_of_values(model: Model) -> dict[str, str]:
+    """The date that each parameter stands for, of those that say when a pulse fires."""
+    definition, names = compact_of(model), set[str]()
+    for pulse in definition.pulses:
+        trigger = pulse.trigger
+        times = trigger.times if isinstance(trigger, At) else ()
+        if isinstance(trigger, Every):
+            times = tuple(time for time in (trigger.start, trigger.end) if time and time is not trigger.period)
+        names |= {time.name for time in times if isinstance(time, Param)}
+    dates = {name: model_date(model.parameters[name], definition.calendar) for name in names & model.parameters.keys()}
+    return {name: str(date) for name, date in dates.items() if date}
+
+
+def with_dates(model: Model, message: str) -> str:
+    """A message with the date after each "t = ..." in it, if the model has a start date."""
+
+    def dated(time: re.Match[str]) -> str:
+        date = model_date(float(time[1]), compact_of(model).calendar)
+        return f"{time[0]} ({date})" if date and str(date) not in message else time[0]
+
+    return re.sub(r"\bt = (\d+(?:\.\d+)?(?:e[-+]\d+)?)", dated, message)
 
 
 def _step(search: Critical) -> ControlAdvice:

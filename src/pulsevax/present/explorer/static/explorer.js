@@ -1,9 +1,11 @@
 // What is asked of the server, and when. Every change raises `version`, and only an answer to the present version is
-// ever shown as final: the quick threshold and the run come first, then the full verdict, then the map.
+// ever shown as final: the quick threshold and the run come first, then the full verdict, then the scenarios,
+// then the map. A model with a calendar of campaigns has no threshold and no map, and shows R through time instead.
 import { showError, showText } from "./editor.js";
 import { $, ask, make, paragraphs, save, setState } from "./page.js";
+import { drawProtection, showScenarios } from "./planning.js";
 import { clickedPoint, drawMap, drawRun, followWidth, placeDot, savePlot } from "./plots.js";
-import { buildSliders, showValues } from "./sliders.js";
+import { buildSliders, showDates, showValues } from "./sliders.js";
 
 const TYPING = 350; // ms without a key before the text is read
 const RESTING = 180; // ms without a change before the slow work starts
@@ -19,12 +21,16 @@ let version = 0;
 let slowVersion = 0;
 let run = null;
 let verdictFor = null; // the request that the full verdict on show answers
+let burden = null; // {key, answer} of the scenarios on show
 let map = null; // {key, spans} of the map on show
 let mapAsked = null; // {key, answer} of the map on its way
 let flying = null;
 let timer = null;
 
 const request = () => ({ text, values: Object.fromEntries(chosen) });
+const until = () => ($("until").type === "date" ? $("until").value : $("until").valueAsNumber);
+const runRequest = () => ({ ...request(), until: until() });
+const verdictRequest = () => (outline?.calendar ? runRequest() : request());
 const valueOf = (key) => chosen.get(key) ?? values.get(key);
 const textIsRead = () => text === $("text").value;
 
@@ -38,10 +44,16 @@ function changed(delay = 0) {
   version += 1;
   clearTimeout(timer);
   setState("run", "waiting");
-  if (!textIsRead() || verdictFor !== JSON.stringify(request())) {
+  if (!textIsRead() || verdictFor !== JSON.stringify(verdictRequest())) {
     verdictFor = null;
     setState("verdict", "waiting");
     setState("advice", "waiting");
+    setState("protection", "waiting");
+  }
+  if (!textIsRead() || burden?.key !== JSON.stringify(runRequest())) {
+    burden = null;
+    setState("scenarios", "waiting");
+    $("averted").classList.add("stale");
   }
   if (textIsRead() && map && map.key === mapRequest()?.key) placeDot(map.spans, planPoint());
   else forgetMap();
@@ -61,6 +73,7 @@ function failAll(error) {
   failVerdict({ message: why });
   fail("run", why);
   fail("map", why);
+  failScenarios(why);
   map = null;
 }
 
@@ -69,10 +82,17 @@ function fail(panel, message) {
   $(`${panel}-notes`).replaceChildren(...paragraphs([message]));
 }
 
+function failScenarios(message) {
+  burden = null;
+  $("averted").textContent = "";
+  fail("scenarios", message);
+}
+
 function failVerdict({ message }) {
   verdictFor = null;
   showVerdict({ headline: "There is no verdict.", meaning: [message] }, "failed", "Not available");
   setState("advice", "failed");
+  fail("protection", "There is nothing to draw without a verdict.");
   $("advice-body").replaceChildren(...paragraphs(["There is no advice without a verdict."]));
 }
 
@@ -102,15 +122,30 @@ async function readText() {
   });
   [text, outline, values] = [typed, answer, written];
   document.title = $("title").textContent = outline.title || name;
-  if (!ownUntil) $("until").value = outline.until;
+  arrange();
   buildSliders(outline, choose);
   choose([]);
+}
+
+// Show the panels that this kind of model has, and take the end of the run as a date if it can be one.
+function arrange() {
+  document.body.classList.toggle("calendar", outline.calendar);
+  for (const id of ["map", "save-map", "figure"]) $(id).hidden = outline.calendar;
+  for (const id of ["protection", "averted"]) $(id).hidden = !outline.calendar;
+  $("scenarios").hidden = !outline.scenarios;
+  // The advice follows the verdict at once where there is no map to choose a plan from.
+  $(outline.calendar ? "verdict" : "map").after($("advice"));
+  $(outline.calendar ? "protection" : "advice")[outline.calendar ? "before" : "after"]($("scenarios"));
+  const type = outline.until_date ? "date" : "number";
+  if ($("until").type !== type) [ownUntil, $("until").type] = [false, type];
+  if (!ownUntil) $("until").value = outline.until_date || outline.until;
+  $("unit").textContent = outline.until_date || outline.unit === "time units" ? "" : outline.unit;
 }
 
 async function quick() {
   clearTimeout(timer);
   const flight = (flying = { since: performance.now() });
-  const [asked, body] = [version, { ...request(), until: $("until").valueAsNumber }];
+  const [asked, body] = [version, runRequest()];
   const answer = await ask("quick", body);
   if (flying !== flight) return;
   flying = null;
@@ -126,7 +161,8 @@ async function quick() {
   if (!$("error").hidden) showError(null);
   values = new Map(Object.entries(answer.values));
   showValues(values, chosen);
-  if (!verdictFor && !answer.threshold.error) showVerdict(answer.threshold, "provisional", "Provisional: still being checked…");
+  showDates(answer.dates);
+  if (!verdictFor && answer.threshold.headline) showVerdict(answer.threshold, "provisional", "Provisional: still being checked…");
   run = answer.run;
   if (run.error) fail("run", run.error.message);
   else {
@@ -138,7 +174,7 @@ async function quick() {
 }
 
 async function slow() {
-  const [asked, turn, body] = [version, ++slowVersion, request()];
+  const [asked, turn, body] = [version, ++slowVersion, verdictRequest()];
   const current = () => asked === version && turn === slowVersion;
   if (!verdictFor) {
     // The verdict would displace a map that is still wanted, so it gives that a moment to arrive.
@@ -154,8 +190,25 @@ async function slow() {
       $("advice-body").replaceChildren(...paragraphs([answer.advice]), ...steps, ...paragraphs(answer.warnings, "warning"));
       if (answer.warnings.length) $("verdict-status").textContent = "Verdict: see the warnings below";
       setState("advice", "final");
+      if (answer.protection) {
+        setState("protection", "final");
+        drawProtection(answer.protection, outline);
+      }
     }
   }
+  if (outline.scenarios && !burden) {
+    const answer = await ask("scenarios", runRequest());
+    if (!current()) return;
+    if (answer.error) failScenarios(answer.error.message);
+    else {
+      burden = { key: JSON.stringify(runRequest()), answer };
+      $("averted").textContent = answer.averted?.sentence ?? "";
+      $("averted").classList.remove("stale");
+      setState("scenarios", "final");
+      showScenarios(answer, outline);
+    }
+  }
+  if (outline.calendar) return setState("map", "failed");
   const wanted = mapRequest();
   if (!wanted) return fail("map", "A map needs two different parameters.");
   if (map?.key === wanted.key) return;
@@ -189,7 +242,7 @@ function mapRequest() {
 const planPoint = () => map.spans.map((span) => valueOf(span.name));
 
 async function download(job, extension) {
-  const answer = await ask(job, { ...request(), text: $("text").value, until: $("until").valueAsNumber });
+  const answer = await ask(job, { ...runRequest(), text: $("text").value });
   $("download-error").hidden = !answer.error;
   $("download-error").textContent = answer.error ? `Nothing was downloaded. ${answer.error.message}` : "";
   if (answer.error) return;
@@ -204,10 +257,11 @@ $("text").oninput = () => {
 };
 $("until").onchange = () => {
   ownUntil = $("until").value !== "";
-  if (!ownUntil && outline) $("until").value = outline.until;
+  if (!ownUntil && outline) $("until").value = outline.until_date || outline.until;
   changed();
 };
 $("log").onchange = () => run?.t && drawRun(run, outline, $("log").checked);
+$("outcome").onchange = () => burden && showScenarios(burden.answer, outline);
 $("x").onchange = $("y").onchange = () => changed();
 $("reset").onclick = () => choose([...chosen.keys()].map((key) => [key, null]));
 $("show-text").onclick = () => showText(true);
@@ -220,8 +274,7 @@ $("save-model").onclick = () => download("model", "epi");
 $("save-data").onclick = () => download("data", "csv");
 $("save-run").onclick = () => savePlot("run-plot", `${name}.png`);
 $("save-map").onclick = () => savePlot("map-plot", `${name}-map.png`, planPoint());
-followWidth("run-plot");
-followWidth("map-plot");
+["run-plot", "map-plot", "protection-plot", "scenarios-plot"].forEach(followWidth);
 
 const start = await ask("start");
 if (start.error) failAll(start.error);

@@ -12,6 +12,7 @@ export const paragraphs = (texts, className = "") => texts.map((text) => make("p
 
 // A panel is waiting (what it shows is out of date), provisional, final or failed.
 export function setState(panel, state, status = state === "waiting" ? "Working…" : "") {
+  if ($(panel).hidden) state = "failed"; // nothing is awaited for a panel that this model does not have
   $(panel).dataset.state = state;
   $(`${panel}-status`).textContent = status;
   const download = $(`save-${panel}`);

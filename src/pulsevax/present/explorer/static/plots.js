@@ -2,10 +2,10 @@
 import { $, make, save } from "./page.js";
 import { shareOf, valueAt } from "./sliders.js";
 
-const CONFIG = { displayModeBar: false, doubleClick: "reset" };
+export const CONFIG = { displayModeBar: false, doubleClick: "reset" };
 const MARGIN = { l: 52, r: 12, t: 12, b: 44, autoexpand: false };
-const FONT = { family: getComputedStyle(document.body).fontFamily, size: 11, color: "#39434d" };
-const AXIS = {
+export const FONT = { family: getComputedStyle(document.body).fontFamily, size: 11, color: "#39434d" };
+export const AXIS = {
   gridcolor: "#eef0f2", linecolor: "#9aa3ab", zeroline: false, fixedrange: true,
   exponentformat: "e", // plotly.js styles raised exponents inline, which the content security policy forbids
   tickangle: 0, ticklabeloverflow: "allow", // or it measures every label, at every move of a slider
@@ -13,15 +13,22 @@ const AXIS = {
 const MOST_IN_LEGEND = 12;
 
 // plotly.js reads some HTML in its labels, links among it.
-const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
-const sizeOf = (id) => ({ width: $(id).clientWidth || 400, height: $(id).clientHeight || 340 });
+export const plain = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+export const sizeOf = (id) => ({ width: $(id).clientWidth || 400, height: $(id).clientHeight || 340 });
+
+// The server sends dates if the model has a start date, and otherwise numbers.
+export function timeAxis(times, unit) {
+  const axis = { ...AXIS, nticks: 7, showgrid: false, range: [times[0], times.at(-1)], anchor: "y" };
+  if (typeof times[0] === "string") return { ...axis, type: "date", hoverformat: "%Y-%m-%d" };
+  return { ...axis, type: "linear", hoverformat: ".4g", title: { text: unit === "time units" ? "time" : `time (${unit})` } };
+}
 
 export function drawRun(run, { palette, unit }, log) {
   const split = run.curves.some((curve) => curve.infected) && run.curves.some((curve) => !curve.infected);
   const traces = run.curves.map(({ name, y, infected }, k) => ({
     x: run.t, y, name: plain(name), mode: "lines", yaxis: split && infected ? "y2" : "y",
     line: { color: palette.curves[k % palette.curves.length], width: 1.7, dash: ["solid", "dash", "dot"][Math.floor(k / palette.curves.length) % 3] },
-    hovertemplate: "%{y:.4g} at t = %{x:.4g}",
+    hovertemplate: "%{y:.4g} at %{x}",
   }));
   if (run.pulses.length) {
     // One broken line is far quicker to draw than a shape for each pulse. Many are only ticks along the top.
@@ -37,7 +44,7 @@ export function drawRun(run, { palette, unit }, log) {
   return Plotly.react("run-plot", traces, {
     ...sizeOf("run-plot"), font: FONT, margin: { l: 66, r: 12, t: 30, b: 44 }, dragmode: false, uirevision: "kept",
     showlegend: traces.length <= MOST_IN_LEGEND, legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom" },
-    xaxis: { ...AXIS, type: "linear", nticks: 7, showgrid: false, range: [0, run.t.at(-1)], anchor: "y", title: { text: unit === "time units" ? "time" : `time (${unit})` } },
+    xaxis: timeAxis(run.t, unit),
     yaxis: up(split ? "not infected" : "", [0, split ? 0.46 : 1]),
     yaxis2: up("infected", [0.54, 1]),
     yaxis3: { visible: false, type: "linear", fixedrange: true, range: [0, 1], domain: [0, 1] },

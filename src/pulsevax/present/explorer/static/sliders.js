@@ -32,7 +32,8 @@ function build(slider, choose) {
   const { name, description } = slider;
   const box = make("input", { type: "number", step: "any", id: `value-${rows.size}` });
   const range = make("input", { type: "range", min: 0, max: NOTCHES, ariaLabel: name });
-  const label = make("label", { htmlFor: box.id }, name, make("small", {}, description));
+  const date = make("small");
+  const label = make("label", { htmlFor: box.id }, name, make("small", {}, description), date);
   const row = make("div", { className: "slider" }, label, box, range);
   row.dataset.name = name;
   range.oninput = () => choose([[name, valueAt(slider, range.valueAsNumber / NOTCHES)]]);
@@ -41,8 +42,14 @@ function build(slider, choose) {
   box.oninput = () => (box.dataset.typing = "yes");
   box.addEventListener("change", () => delete box.dataset.typing, { capture: true });
   box.onblur = () => delete box.dataset.typing;
-  rows.set(name, { slider, row, box, range });
+  rows.set(name, { slider, row, box, range, date });
   return row;
+}
+
+// Under a value that says when a pulse fires, the date that it stands for.
+export function showDates(dates) {
+  const known = new Map(Object.entries(dates));
+  for (const [name, { date }] of rows) date.textContent = known.get(name) ?? "";
 }
 
 export function showValues(values, chosen) {
