@@ -118,6 +118,14 @@ pulse p every 1.25: y[a] += 0.5*y[a]
     np.testing.assert_allclose(pv.simulate(pv.parse(text), times=[6], rtol=1e-11)["y[2]"], truth, rtol=1e-8)
 
 
+def test_a_fast_state_that_moves_its_own_lag_leaves_the_steps_long():
+    model = pv.parse("state x = 1, y = 1\nx' = -1e5*(x - y(t - 0.5 - 0.3*x^2))\ny' = -y + cos(t) + 0.5*x")
+    run = pv.simulate(model, times=[10], rtol=1e-7)
+    earlier = pv.simulate(model, times=9.5 - 0.3 * run["x"] ** 2, rtol=1e-7)
+    assert run.steps < 2000
+    assert run["x"] == pytest.approx(earlier["y"], abs=3e-5)
+
+
 def test_a_variable_lag_inside_an_average_that_is_no_chain_is_refused():
     with pytest.raises(pv.InputError, match="inside this average") as caught:
         pv.simulate(pv.parse("state y = 1\ny' = -delayed(y(t - t/2), uniform(1, 2))"), 1)

@@ -50,6 +50,18 @@ def test_runs_agree_with_collocation_across_pulses(model):
     assert run.growth_rate == pytest.approx(collocated.growth_rate, rel=3e-7)
 
 
+def test_survival_as_an_integral_over_a_seasonal_lag_keeps_the_period():
+    text = PULSED.format(lag="1 + a*cos(2*pi*t/12)").replace("exp(-mu*tau)", "exp(-integral(mu, r, t - tau, t))")
+    invasion = Invasion(pv.parse(text))
+    assert invasion.exact
+    assert pytest.approx(Invasion(WITH_PULSES).R0, rel=1e-9) == invasion.R0
+
+
+def test_the_r_of_an_outlook_counts_each_infection_once():
+    text = "state I = 1e-9\ninfected I\nI' = (1 + 0.5*sin(t))*3*I(t - 1 - 0.5*cos(t)) - 2*I"
+    np.testing.assert_allclose(pv.outlook(pv.parse(text), until=5).R, 1.5, rtol=1e-6)
+
+
 def test_hosts_whose_own_lag_depends_on_them():
     text = "state N = 1, I = 0.01\ninfected I\nN' = 2 - N(t - N/4)\nI' = 3*exp(-N/2)*I(t - N/2 - I) - I - I^2"
     invasion = Invasion(pv.parse(text))

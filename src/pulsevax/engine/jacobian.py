@@ -14,12 +14,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pulsevax.model.algebra import apply, gradients, mul, rebuild, substitute
+from pulsevax.model.algebra import add, apply, div, gradients, mul, rebuild, sub, substitute
 from pulsevax.model.arrays import Pool, Product, Stack, Take, sizes_of
 from pulsevax.model.clock import read_inside
-from pulsevax.model.expr import ONE, ZERO, Apply, Dwelling, Expr, Lagged, State, fold, is_constant, reads_past, walk
+from pulsevax.model.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Apply,
+    Dwelling,
+    Expr,
+    Lagged,
+    State,
+    fold,
+    is_constant,
+    reads_past,
+    walk,
+)
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Ints
+
+# The shares of a lag and of the time that make up the step of a difference in the past. It is far above their rounding.
+LAG_STEP, LAG_STEP_IN_TIME = 1e-7, 1e-11
 
 LEAST_SAVING = 1.5  # a sum becomes an unknown only if that makes its entries so many times fewer
 
@@ -184,8 +200,13 @@ def _parts(rates: Sequence[Expr]) -> dict[Expr, list[tuple[Expr, Expr]]]:
 
 
 def _through_the_present(node: Expr) -> list[tuple[Expr, Expr]]:
-    """The present state on which a term that reads the past depends, if there is one, with its slope by that state."""
-    if isinstance(node, Lagged) and isinstance(node.operand, State) and is_constant(node.lag):
+    """The present states on which a term that reads the past depends, each with the slope of the term by it."""
+    if isinstance(node, Lagged) and not is_constant(node.lag):
+        # A state moves the time that is read. The slope of the past is taken forwards, as a step will read it.
+        gap = add(mul(LAG_STEP, node.lag), mul(LAG_STEP_IN_TIME, add(TIME, LAG_STEP)))
+        slope = div(sub(node, Lagged(node.operand, sub(node.lag, gap))), gap)
+        return [(leaf, mul(slope, rate)) for leaf, rate in gradients([node.lag])[0].items() if isinstance(leaf, State)]
+    if isinstance(node, Lagged) and isinstance(node.operand, State):
         slope = apply("if", node.lag, ZERO, ONE)
         return [] if slope is ZERO else [(node.operand, slope)]
     if isinstance(node, Dwelling) and isinstance(node.sojourn.exposure, State):

@@ -93,10 +93,15 @@ def read_clock(roots: Sequence[Expr]) -> Clock:
         elif cycle := _floor_cycle(node):
             periods.append(cycle)
             settled.add(node)
+    of_time = set(timed)
     for node in walk(roots) if _drifts(roots, settled) else ():
-        if isinstance(node, Apply) and node not in settled and (found_in := _on_a_warped_clock(node, settled, roots)):
-            periods += found_in[0]
-            switches += found_in[1]
+        if not isinstance(node, Apply) or node in settled:
+            continue
+        if node.op in ("+", "-") and node in of_time and _stands_still(node, settled):
+            settled.add(node)
+        elif warped := _on_a_warped_clock(node, settled, roots):
+            periods += warped[0]
+            switches += warped[1]
             settled.add(node)
     repeats = not _drifts(roots, settled)
     return Clock(
@@ -109,29 +114,45 @@ def _drifts(roots: Sequence[Expr], settled: set[Expr]) -> bool:
     return any(isinstance(node, Time) for node in walk(roots, settled.__contains__))
 
 
+def _warped_line(root: Expr, settled: set[Expr]) -> tuple[Expr, Expr] | None:
+    """The slope and the rest, if the root is a straight line in t plus `settled` terms and states."""
+    terms = filter(settled.__contains__, walk([root], settled.__contains__))
+    held: dict[Expr, Expr] = {term: State(f"term {k}") for k, term in enumerate(terms)}
+    (plain,) = substitute([root], held, settled.__contains__)
+    timed: set[Expr] = {TIME}
+    for part in walk([plain]):
+        if not timed.isdisjoint(part.children):
+            if not (isinstance(part, Apply) and part.op in ("+", "-", "neg", "*", "/")):
+                return None
+            timed.add(part)
+    (slope,) = differentiate([plain], {TIME: ONE})
+    if not is_constant(slope):
+        return None
+    return slope, substitute([plain], {TIME: ZERO, **{state: term for term, state in held.items()}})[0]
+
+
+def _stands_still(root: Expr, settled: set[Expr]) -> bool:
+    """Whether t cancels outside the `settled` terms, as it does in the length of a range from t - lag to t."""
+    line = _warped_line(root, settled) if _drifts([root], settled) else None
+    return line is not None and all(map(_cancels, distinct_elements(line[0])))
+
+
 def _on_a_warped_clock(
     node: Apply, settled: set[Expr], roots: Sequence[Expr]
 ) -> tuple[list[Expr], list[Trigger]] | None:
     """The period of a wave, or the times by which a comparison has settled, if it is read at a time such as t - lag.
 
-    That is a straight line in t, plus `settled` terms and states, which repeat in the long run. None for other nodes.
+    That is a `_warped_line`, whose rest repeats in the long run. None for other nodes.
     """
     is_wave = node.op in ("sin", "cos", "mod") and is_constant(*node.args[1:])
     if not (is_wave or node.op in COMPARISONS):
         return None
     argument = node.args[0] if is_wave else sub(*node.args)
-    terms = filter(settled.__contains__, walk([argument], settled.__contains__))
-    held = {term: State(f"term {k}") for k, term in enumerate(terms)}
-    (plain,) = substitute([argument], dict(held.items()), settled.__contains__)
-    timed = [part for part in walk([plain]) if part is not TIME and TIME in walk([part])]
-    if not all(isinstance(part, Apply) and part.op in ("+", "-", "neg", "*", "/") for part in timed):
+    if not (line := _warped_line(argument, settled)) or line[0] is ZERO or sizes_of(line[:1], {}) != [1]:
         return None
-    (slope,) = differentiate([plain], {TIME: ONE})
-    if slope is ZERO or not is_constant(slope) or sizes_of([slope], {}) != [1]:
-        return None
+    slope, rest = line
     if is_wave:
         return [apply("abs", div(node.args[1] if node.op == "mod" else 2 * math.pi, slope))], []
-    (rest,) = substitute(substitute([plain], {TIME: ZERO}), {state: part for part, state in held.items()})
     if state_names(rest):  # only the end of a lag's reach into the history is sure to come early
         lags = [lag for lag in variable_lags(roots) if node is apply("<", sub(TIME, lag), ZERO)]
         return ([], [At((lag_bounds(lags[0]).typical,))]) if lags else None

@@ -7,13 +7,14 @@ from functools import cached_property, lru_cache
 from itertools import accumulate
 from typing import Any
 
-from pulsevax.model.algebra import apply, shift, substitute, total
+from pulsevax.model.algebra import apply, shift, sub, substitute, total
 from pulsevax.model.arrays import ARRAYS, literal, pooled, stacked
 from pulsevax.model.clock import Clock, read_clock
 from pulsevax.model.definition import Definition, Every, Role, Trigger, When
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import (
     ONE,
+    TIME,
     ZERO,
     Dwelling,
     Expr,
@@ -26,7 +27,7 @@ from pulsevax.model.expr import (
     state_names,
     walk,
 )
-from pulsevax.model.variable_lags import fixed_lags
+from pulsevax.model.variable_lags import fixed_lags, variable_lags
 from pulsevax.numerics.graphs import reachable
 
 
@@ -223,7 +224,10 @@ class System:
     @cached_property
     def hidden_switches(self) -> tuple[Expr, ...]:
         """The terms of rates and histories that jump at times which could not be worked out."""
-        return (*self.clock.hidden, *read_clock([variable.history for variable in self.variables]).hidden)
+        # A run locates the moment at which a variable lag leaves the history, whatever the clock knows.
+        located = {apply("<", sub(TIME, lag), ZERO) for lag in variable_lags(self.rates)} if self.clock.hidden else ()
+        hidden = (term for term in self.clock.hidden if term not in located)
+        return (*hidden, *read_clock([variable.history for variable in self.variables]).hidden)
 
     @cached_property
     def switches(self) -> tuple[Trigger, ...]:

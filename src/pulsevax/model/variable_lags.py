@@ -50,7 +50,9 @@ def _anything(root: Expr) -> dict[Expr, Interval]:
 
 def bounds_always(root: Expr) -> Interval:
     """Bounds on an expression that hold at any time and in any state."""
-    return enclose([root], _anything(root))[0]
+    known = _anything(root)
+    # A part whose bounds meet is left as it is, and has that one value anywhere.
+    return Interval(*substitute(enclose([root], known)[0], dict.fromkeys(known, ZERO), reads_past))
 
 
 @lru_cache(maxsize=256)

@@ -175,7 +175,7 @@ class ThresholdRuns:
             float(np.abs(parted).max()),
             np.diff(parted) / np.diff(cumulated),
             np.diff(parted[looks]) / np.diff(cumulated[looks]),
-            10 * RTOL / float(np.diff(cumulated[looks])[-1]),
+            float(10 * RTOL / np.diff(cumulated[looks])[-1]),
             relaxed,
         )
 
