@@ -126,6 +126,16 @@ def test_a_fast_state_that_moves_its_own_lag_leaves_the_steps_long():
     assert run["x"] == pytest.approx(earlier["y"], abs=3e-5)
 
 
+def test_derivatives_by_a_value_in_the_lag_and_by_one_outside_it():
+    def final(**values):
+        return pv.simulate(IN_TIME.with_values(values), times=[6], rtol=1e-13)["y"][0]
+
+    found = pv.sensitivity(IN_TIME, measure="final(y)", until=6).to_dict()["derivative"]
+    for name, value in (("a", 0.4), ("y", 1)):
+        slope = (final(**{name: value + 1e-5}) - final(**{name: value - 1e-5})) / 2e-5
+        assert found[name] == pytest.approx(slope, rel=1e-5)
+
+
 def test_a_variable_lag_inside_an_average_that_is_no_chain_is_refused():
     with pytest.raises(pv.InputError, match="inside this average") as caught:
         pv.simulate(pv.parse("state y = 1\ny' = -delayed(y(t - t/2), uniform(1, 2))"), 1)
