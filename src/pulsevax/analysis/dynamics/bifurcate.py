@@ -2,23 +2,27 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic
 
 import numpy as np
 
-from pulsevax.analysis.dynamics.branch_point import AnyPoint, BranchMethod, BranchPoint, Diagram
+from pulsevax.analysis.dynamics.branch_point import SEEDS, AnyPoint, BranchMethod, BranchPoint, Diagram
 from pulsevax.analysis.dynamics.detection import SpecialPoint, bifurcations_between
 from pulsevax.analysis.dynamics.following import LONGEST_STEP, Stalled, follow_branch
+from pulsevax.analysis.dynamics.level_branches import LevelBranches
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.results import Bifurcations, Point, SolutionBranch
-from pulsevax.analysis.dynamics.seeds import UNBOUNDED, CollocationBranches
-from pulsevax.analysis.dynamics.select import is_affordable_in_collocation, period_map_for_branches
+from pulsevax.analysis.dynamics.seeds import UNBOUNDED, CollocationBranches, ParametrisedModel
+from pulsevax.analysis.dynamics.select import is_affordable_in_collocation, levels_in, period_map_for_branches
 from pulsevax.analysis.dynamics.shooting.branches import ShootingBranches
 from pulsevax.analysis.dynamics.stroboscope import stroboscope
 from pulsevax.analysis.ranges import parameter_name, search_range
+from pulsevax.analysis.runs import Values
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
+from pulsevax.language.printing import expression_text
 from pulsevax.model.model import Model
 
 MOST_POINTS, MOST_BRANCHES = 400, 24  # on one branch, and in one diagram; reaching either gives a warning
@@ -37,7 +41,7 @@ NEGATIVE = 1e-6  # of a state's peak: a negative value that is larger than this 
 def bifurcate(model: Model, parameter: str, *, between: Sequence[float] | None = None) -> Bifurcations:
     """Return the branches and bifurcations along a parameter, over `between` or else its declared bounds."""
     name, lo, hi = bounded_range(model, parameter, between)
-    return trace(ReducedSystem(model, name, loops=True, shares=True), name, lo, hi).result()
+    return trace(ReducedSystem(model, name, loops=True, shares=True, levels=True), name, lo, hi).result()
 
 
 def bounded_range(model: Model, parameter: str, between: Sequence[float] | None) -> tuple[str, float, float]:
@@ -52,13 +56,27 @@ def bounded_range(model: Model, parameter: str, between: Sequence[float] | None)
 
 
 def trace(reduced: ReducedSystem, name: str, lo: float, hi: float) -> "BranchTracer[Any]":
-    """Follow the branches by shooting if that suffices, and otherwise by collocation."""
+    """Follow the branches by shooting if that suffices, and otherwise by collocation; or across levels, if any."""
+    if levels := levels_in(reduced, _values_across(reduced, name, lo, hi)):
+        if not reduced.takes_levels:
+            level = expression_text(levels.comparisons[0])
+            message = f"the rates jump at '{level}', and curves in two parameters are not followed across such a level"
+            raise InputError("not-applicable", message, "vary one parameter at a time, or smooth the switch with tanh")
+        flat = reduced.written_out()
+        return BranchTracer(flat, name, LevelBranches(flat, levels, name, lo, hi))
     if period_map := period_map_for_branches(reduced, name, lo, hi):
         tracer = BranchTracer(reduced, name, shooting := ShootingBranches(period_map))
         if (shooting.sufficed and tracer.is_whole) or not is_affordable_in_collocation(reduced):
             return tracer
     flat = reduced.written_out()
     return BranchTracer(flat, name, CollocationBranches(flat, name, lo, hi))
+
+
+def _values_across(reduced: ReducedSystem, name: str, lo: float, hi: float) -> Iterator[Values]:
+    """Yield the values for a run at a few places in the range."""
+    for share in SEEDS[1::2]:
+        with suppress(InputError):
+            yield ParametrisedModel(reduced, name).values(lo + share * (hi - lo))
 
 
 @dataclass(eq=False)
@@ -206,6 +224,8 @@ class BranchTracer(Generic[AnyPoint]):
 
         def overshoots(a: AnyPoint, b: AnyPoint) -> bool:
             """A cycle must be seen to come near its parent, or its last bifurcations would be passed over."""
+            if self._method.leaves(a, b):
+                return True
             return not a.free and a.spectrum.from_one > NEAR_PARENT and _has_merged(a, b, multiple)
 
         try:
@@ -214,6 +234,9 @@ class BranchTracer(Generic[AnyPoint]):
                     start, LONGEST_STEP / (4 * multiple ** (1 + born)), watch_stability=True, overshoots=overshoots
                 )
             ):
+                if self._method.leaves(here, there):
+                    self._notes += filter(None, [self._method.border(here, there)])
+                    break
                 ended = _has_ended(here, there, multiple, bool(self._reduced.system.infected))
                 if ended == "merged":
                     return stops, self._merge(here, distance)
@@ -245,7 +268,10 @@ class BranchTracer(Generic[AnyPoint]):
                 if count >= MOST_POINTS:
                     raise Stalled
         except (Stalled, ComputationError):
-            self._lost(f"a branch could not be followed past {self._name} = {here.parameter:.6g}", multiple)
+            if border := self._method.border(here, None):
+                self._notes.append(border)
+            else:
+                self._lost(f"a branch could not be followed past {self._name} = {here.parameter:.6g}", multiple)
         return stops, None
 
     def _merge(self, last: AnyPoint, distance: float) -> AnyPoint | None:

@@ -220,3 +220,14 @@ class BranchMethod(ABC, Generic[AnyPoint]):
     @abstractmethod
     def effort(self, diagram: Diagram[AnyPoint]) -> float:
         """Return the work done so far, as a share of that after which only stable solutions are followed."""
+
+    def leaves(self, here: AnyPoint, there: AnyPoint) -> bool:
+        """Return whether a step has passed a border, beyond which the method's points are no solutions of the model."""
+        return False
+
+    def border(self, last: AnyPoint, beyond: AnyPoint | None) -> str | None:
+        """Return a note on the border at which a branch ends, or None if it has merely been lost.
+
+        `beyond` is the point that `leaves` it, or None if no step could be taken.
+        """
+        return None

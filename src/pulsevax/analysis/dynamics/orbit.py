@@ -1,21 +1,31 @@
 """The attractor of a model: an equilibrium, a periodic orbit, or something that never repeats."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from pulsevax.analysis.dynamics.lyapunov import lyapunov_exponent
+from pulsevax.analysis.dynamics.quiet import quiet_warnings, regime_of, require_no_crossing, sides_on
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem, statistics
 from pulsevax.analysis.dynamics.results import Orbit, Path
-from pulsevax.analysis.dynamics.select import is_affordable_in_collocation, period_map_for_orbit
+from pulsevax.analysis.dynamics.select import (
+    is_affordable_in_collocation,
+    levels_in,
+    period_map_for_orbit,
+)
 from pulsevax.analysis.dynamics.shooting.fixed_point import FINEST, FINEST_WITH_MEMORY, FixedPoint, fixed_point
 from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
 from pulsevax.analysis.dynamics.shooting.profile import Sampler
 from pulsevax.analysis.dynamics.shooting.search import attractor
 from pulsevax.analysis.dynamics.shooting.separation import separation_rate
+from pulsevax.analysis.levels.flow import LevelFlow, Moment
+from pulsevax.analysis.levels.profile import LapProfile
+from pulsevax.analysis.levels.return_map import LevelCycle, NoReturn
+from pulsevax.analysis.levels.search import LONGEST_RUN, CycleSearch
+from pulsevax.analysis.levels.system import SLIDING
 from pulsevax.analysis.periodic.attractor import Attractor, AttractorSolver
 from pulsevax.analysis.periodic.mesh import Mesh
 from pulsevax.analysis.periodic.newton import Solution, resolve
@@ -23,6 +33,7 @@ from pulsevax.analysis.periodic.spectrum import Spectrum, spectrum
 from pulsevax.analysis.runs import begin, require_success
 from pulsevax.errors import ComputationError
 from pulsevax.model.model import Model
+from pulsevax.model.system import restarted
 from pulsevax.numerics.arrays import Floats
 
 DEGREE, TOLERANCE = 10, 1e-5  # while searching
@@ -36,6 +47,8 @@ SHOWN_PERIODS = 200  # of the run that describes such an attractor
 LONG_RUN_CYCLES = 2000  # of the longest period, where the periods have no common multiple
 LONG_RUN_RTOL = 1e-8  # of the run that describes an attractor that does not repeat
 STEADY_SWING = 0.05  # a swing that changes by more than this share between the halves of a run is a transient
+FIRST_SEARCH = 700  # legs between events, after which plain chaos is taken for what it is
+QUIET_SPELLS = 8  # times that a run may seem to have left the levels for good, and yet be heading for one
 MOST_SHOWN = 20_000  # steps of such a run that the result keeps
 
 
@@ -44,15 +57,97 @@ def orbit(model: Model) -> Orbit:
 
     A search that fails raises a ComputationError, and never gives a guess.
     """
-    reduced = ReducedSystem(model, loops=True, shares=True)
-    if not reduced.schedule.repeats and len(set(reduced.schedule.periods)) < 2:
+    reduced = ReducedSystem(model, loops=True, shares=True, levels=True)
+    flow = reduced.flow(levels, reduced.values) if (levels := levels_in(reduced, [reduced.values])) else None
+    schedule = flow.schedule if flow else reduced.schedule
+    if not schedule.repeats and len(set(schedule.periods)) < 2:
         hint = "declare their period with a 'period' statement, or use simulate"
         raise ComputationError("no-period", "the model's terms in t do not repeat, so it has no attractor", hint)
+    if flow:
+        return _across_levels(reduced.written_out(), flow)
     if not reduced.schedule.repeats:
         return _irregular(reduced, LONG_RUN_CYCLES * max(reduced.schedule.periods))
     if (period_map := period_map_for_orbit(reduced)) and (found := _by_shooting(period_map)):
         return found
     return by_collocation(reduced.written_out())
+
+
+def _across_levels(reduced: ReducedSystem, flow: LevelFlow) -> Orbit:
+    """Return the attractor of a system with pulses on conditions, or with rates that jump at a level."""
+    if not flow.schedule.repeats:
+        message = "the model's periods have no common multiple, so it has no return map at its levels"
+        raise ComputationError("no-period", message, "make the periods multiples of one another, or use simulate")
+    search = CycleSearch(flow)
+    with _bounded():
+        for longest in (FIRST_SEARCH, LONGEST_RUN):
+            for _ in range(QUIET_SPELLS):
+                if cycle := search.find(longest):
+                    return _returning(reduced, cycle)
+                if search.is_quiet and (quiet := _clear_of_levels(reduced, flow, search.moment)):
+                    return quiet
+            with suppress(NoReturn):
+                exponent, error = search.lyapunov_exponent()
+                if exponent > PLAIN_CHAOS * error or longest == LONGEST_RUN:
+                    return _irregular(reduced, search.moment.t, (exponent, error))
+    raise _unconverged("the run neither settles nor keeps coming back to a level in the same way")
+
+
+def _clear_of_levels(reduced: ReducedSystem, flow: LevelFlow, moment: Moment) -> Orbit | None:
+    """Return the attractor that is reached from a moment without crossing a level, if there is one."""
+    regime = regime_of(flow, moment.sides)
+    values = restarted(reduced.values, dict(zip(flow.system.names, moment.x.tolist(), strict=True)))
+    system, schedule = reduced.in_regime(flow, regime).system, replace(reduced.schedule, settled=0)
+    found = AttractorSolver(system, values, schedule, DEGREE, TOLERANCE).find()
+    if not (found and np.equal(sides_on(flow, found.solution, regime).T, moment.sides).all()):
+        return None
+    quiet = _regular(reduced, found)
+    if SLIDING in regime:  # the mode across the level is gone in a finite time, not at the rate that stood in for that
+        roots = list(quiet.multipliers or quiet.eigenvalues or ())
+        stand_in = np.exp(-flow.pull * quiet.period) if quiet.period else -flow.pull
+        roots.remove(min(roots, key=lambda root: abs(root - stand_in)))
+        quiet = replace(quiet, multipliers=(*roots, 0j)) if quiet.period else replace(quiet, eigenvalues=tuple(roots))
+    return replace(quiet, warnings=(*quiet.warnings, *quiet_warnings(flow, found.solution, regime, "this attractor")))
+
+
+def _returning(reduced: ReducedSystem, cycle: LevelCycle) -> Orbit:
+    """Describe a fixed point of a return map."""
+    lowest, mean, highest = cycle.profile.statistics()
+    times, states = LapProfile(cycle.flow, cycle.from_phase_zero).path()
+    return Orbit(
+        model=reduced.model,
+        kind="periodic",
+        period=cycle.period,
+        state=reduced.numbers(states[:, 0]),
+        eigenvalues=None,
+        multipliers=tuple(cycle.spectrum.multipliers.tolist()),
+        stable=not cycle.spectrum.unstable,
+        lyapunov_exponent=None,
+        error=cycle.error,
+        minimum=reduced.numbers(lowest),
+        mean=reduced.numbers(mean),
+        maximum=reduced.numbers(highest),
+        warnings=(*reduced.warnings(), *_negative(reduced, lowest, highest), *_not_attracting(cycle.spectrum)),
+        _path=partial(tuple, (times, reduced.named(states))),  # type: ignore[arg-type]
+    )
+
+
+def _not_attracting(stability: Spectrum) -> Iterator[str]:
+    """Yield a warning if a solution that the run has reached does not draw in those around it."""
+    if stability.unstable:
+        yield "the model starts exactly on a solution that is unstable; start it elsewhere to leave it"
+    elif stability.neutral:
+        yield "this is one of a family of solutions, and which one is reached depends on the start"
+
+
+@contextmanager
+def _bounded() -> Iterator[None]:
+    """Report a run that grows for ever in this block as one that has no attractor."""
+    try:
+        yield
+    except ComputationError as error:
+        if error.code != "unbounded":
+            raise
+        raise ComputationError(error.code, "the solution is unbounded, so there is no attractor", error.hint) from None
 
 
 def _by_shooting(period_map: PeriodMap) -> Orbit | None:
@@ -78,13 +173,10 @@ def _by_shooting(period_map: PeriodMap) -> Orbit | None:
 def by_collocation(reduced: ReducedSystem) -> Orbit:
     """Return the attractor of a system whose schedule repeats, and whose strata are written out."""
     search = AttractorSolver(reduced.system, reduced.values, reduced.schedule, DEGREE, TOLERANCE)
-    try:
+    with _bounded():
         found = search.find()
-    except ComputationError as error:
-        if error.code != "unbounded":
-            raise
-        raise ComputationError(error.code, "the solution is unbounded, so there is no attractor", error.hint) from None
     if found:
+        require_no_crossing(found.solution)
         return _regular(reduced, found)
     if search.repeating:
         raise _unconverged("the run seems to repeat, but Newton's method could not confirm an orbit")
@@ -110,11 +202,7 @@ def _regular(reduced: ReducedSystem, found: Attractor) -> Orbit:
         error += 1e-15 / max(np.abs(np.expm1((stability.rates.real * period).clip(max=1))).min(initial=1), 1e-6)
     start = _peak_time(solution) if solution.free else 0.0
     lowest, mean, highest = statistics(solution)
-    warnings = [*reduced.warnings(), *_negative(reduced, lowest, highest)]
-    if stability.unstable:
-        warnings.append("the model starts exactly on a solution that is unstable; start it elsewhere to leave it")
-    elif stability.neutral:
-        warnings.append("this is one of a family of solutions, and which one is reached depends on the start")
+    warnings = [*reduced.warnings(), *_negative(reduced, lowest, highest), *_not_attracting(stability)]
     return Orbit(
         model=reduced.model,
         kind="periodic" if period else "equilibrium",
@@ -216,7 +304,7 @@ def _irregular(reduced: ReducedSystem, horizon: float, lyapunov: tuple[float, fl
     The largest Lyapunov exponent, which `lyapunov` may give with its error, tells the two apart.
     If the run may only be slow to settle, an error says so.
     """
-    system, schedule = reduced.system, reduced.schedule
+    system, schedule = reduced.complete, reduced.schedule
     job = begin(system, reduced.values, horizon, LONG_RUN_RTOL, every_step=True).finish()
     require_success(job)
     rows = job.rows[job.rows[:, 0] >= horizon / 4]
@@ -230,7 +318,9 @@ def _irregular(reduced: ReducedSystem, horizon: float, lyapunov: tuple[float, fl
         raise _unconverged(f"the run is still changing at t = {horizon:.4g}, and no attractor was confirmed")
     if exponent < -resolution and schedule.repeats:
         raise _unconverged("the run is settling, perhaps on a very long period, but no orbit could be confirmed")
-    if len(system.labels) <= 2 and not (schedule.periods or schedule.reach):  # by the Poincaré-Bendixson theorem
+    if len(system.labels) <= 2 and not (
+        schedule.periods or schedule.reach or system.conditions
+    ):  # Poincaré-Bendixson theorem
         raise _unconverged("the run keeps oscillating, but Newton's method could not confirm a cycle")
     lowest, highest = states.min(axis=1), states.max(axis=1)
     shown = slice(-min(len(times), MOST_SHOWN), None)

@@ -1,13 +1,16 @@
 """The part of a model that has a long-term behaviour."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property, lru_cache
 from types import MappingProxyType
 
 import numpy as np
 
 from pulsevax.analysis.dynamics.totals import conservation_laws, grows_in_proportion, in_shares
+from pulsevax.analysis.levels.flow import LevelFlow
+from pulsevax.analysis.levels.system import LevelSystem, as_if_timed, waits_for_shares, without_waiting
 from pulsevax.analysis.periodic.newton import Solution
 from pulsevax.analysis.runs import Values, backwards_lag, hidden_switches
 from pulsevax.analysis.schedule import Schedule, find_schedule
@@ -16,7 +19,7 @@ from pulsevax.errors import InputError
 from pulsevax.language.printing import expression_text
 from pulsevax.model.algebra import differentiate, sub
 from pulsevax.model.definition import When
-from pulsevax.model.expr import ONE, ZERO, Apply, Param, State, state_names, walk
+from pulsevax.model.expr import COMPARISONS, ONE, ZERO, Apply, Param, State, state_names, walk
 from pulsevax.model.functions import JUMPS
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of, flat_definition, resolve, settings_of, values_of
@@ -30,34 +33,41 @@ class ReducedSystem:
     """A model's system without its tallies, such as cumulative cases, which nothing reads and which never settle.
 
     Terms that vanish because a parameter is 0 are dropped too, unless it is `varied` or `also_varied`. `system`,
-    `values` and `schedule` are ready for `AttractorSolver`. A model with a pulse on a condition raises an InputError.
+    `values` and `schedule` are ready for `AttractorSolver`. A model with a pulse on a condition raises an InputError,
+    unless the caller deals with `levels`. Such pulses are then in `complete` alone, which is otherwise `system`.
 
     With `loops`, many strata stay arrays, which suits runs but not collocation. With `shares`, a population that grows
     for ever while its shares repeat is scaled to keep its size, and `is_rescaled` says so.
     """
 
     def __init__(
-        self, model: Model, varied: str = "", loops: bool = False, shares: bool = False, also_varied: str = ""
+        self,
+        model: Model,
+        varied: str = "",
+        loops: bool = False,
+        shares: bool = False,
+        also_varied: str = "",
+        levels: bool = False,
     ) -> None:
-        self.definition = definition = choose_layout(compact_of(model)) if loops else flat_definition(model)
+        waiting = [pulse for pulse in compact_of(model).pulses if isinstance(pulse.trigger, When)]
+        if waiting and not levels:
+            message = f"pulse '{waiting[0].name}' fires on a condition, and this needs pulses at set times"
+            hint = "vary one parameter at a time with bifurcate, or use sweep"
+            raise InputError("not-applicable", message, hint, waiting[0].place)
+        self.takes_levels, in_loops = levels, loops and not waiting
+        self.definition = definition = choose_layout(compact_of(model)) if in_loops else flat_definition(model)
         self.model, self._varied, self._also_varied, self._shares = model, varied, also_varied, shares
-        for pulse in definition.pulses:
-            if isinstance(pulse.trigger, When):
-                message = (
-                    f"pulse '{pulse.name}' fires on a condition, and orbits are found only for pulses at set times"
-                )
-                raise InputError(
-                    "not-applicable", message, "use simulate or sweep, or leave the pulse out", pulse.place
-                )
         self.values: Values = run_values(definition, values_of(model))
         literal = {p.name for p in definition.parameters if not any(isinstance(n, Param) for n in walk([p.value]))}
         zeros = frozenset(Param(name) for name in literal - {varied, also_varied} if model.parameters[name] == 0)
         whole = _simplified(lower(definition), zeros)
         require_lags_in_time(whole, "orbits and their multipliers are found")
-        laws = conservation_laws(whole, self.values)
+        laws = conservation_laws(as_if_timed(whole), self.values)
         kept = _trimmed(whole, frozenset(name for name in whole.names if laws[:, whole.places([name])].any()))
-        self.is_rescaled = shares and not len(laws) and grows_in_proportion(kept, self.values)
-        self.system = in_shares(kept) if self.is_rescaled else kept
+        self.is_rescaled = shares and not len(laws) and grows_in_proportion(as_if_timed(kept), self.values)
+        self.is_rescaled = self.is_rescaled and waits_for_shares(kept, self.values)
+        self.complete = in_shares(kept) if self.is_rescaled else kept
+        self.system = without_waiting(self.complete)
         self.conservation_laws = (
             conservation_laws(self.system, self.values) if self.is_rescaled else laws[:, whole.places(kept.names)]
         )
@@ -69,6 +79,17 @@ class ReducedSystem:
         if not self.system.stratified:
             return self
         return ReducedSystem(self.model, self._varied, shares=self._shares, also_varied=self._also_varied)
+
+    def in_regime(self, flow: LevelFlow, regime: Sequence[float]) -> "ReducedSystem":
+        """Return the same with the levels in its rates kept to these sides. See `LevelSystem.in_regime`."""
+        other = copy(self)
+        other.system = flow.levels.in_regime(regime, flow.pull)
+        return other
+
+    def flow(self, levels: LevelSystem, values: Values) -> LevelFlow:
+        """The complete system, taken apart at these levels, at these values."""
+        declared = self.definition.period and self.definition.expand(self.definition.period)
+        return LevelFlow(levels, values, declared, self._merges)
 
     def schedule_at(self, values: Values) -> Schedule:
         return self._schedule(values, self._merges)
@@ -111,7 +132,7 @@ class ReducedSystem:
         if self.tallies:
             yield f"{' and '.join(self.tallies)} only keeps a count, which nothing reads, and is left out"
         for node in walk(self.system.rates):
-            if isinstance(node, Apply) and node.op in JUMPS and state_names(node):
+            if isinstance(node, Apply) and node.op in JUMPS and node.op not in COMPARISONS and state_names(node):
                 yield f"multipliers take no account of any jump in the rates where '{expression_text(node)}' switches"
                 break
 

@@ -7,6 +7,7 @@ import numpy as np
 from pulsevax.analysis.dynamics.branch_point import SEEDS, BranchMethod, Diagram
 from pulsevax.analysis.dynamics.continuation import TOLERANCE, ContinuationPoint, departing, multiple_of, outline_of
 from pulsevax.analysis.dynamics.problem_family import ProblemFamily
+from pulsevax.analysis.dynamics.quiet import require_no_crossing
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.switching import DEGREE
 from pulsevax.analysis.periodic.attractor import FLOOR, Attractor, AttractorSolver, initial_state, typical_sizes
@@ -161,7 +162,14 @@ class CollocationBranches(BranchMethod[ContinuationPoint]):
     def seeds(self, diagram: Diagram[ContinuationPoint]) -> Iterator[ContinuationPoint]:
         for seed in self._parametrised.seeds(self._places, diagram.notes):
             yield from self._unless_known(seed, diagram, diagram.notes)
-        if self.family.lo < self._own < self.family.hi and (found := self._parametrised.attractor(self._own, {})):
+        if self.family.lo < self._own < self.family.hi:
+            yield from self.seeds_from(self._own, {}, diagram)
+
+    def seeds_from(
+        self, parameter: float, start: Mapping[str, float], diagram: Diagram[ContinuationPoint]
+    ) -> Iterator[ContinuationPoint]:
+        """Yield the solution that is reached from these initial states, unless it is on a branch of the diagram."""
+        if found := self._parametrised.attractor(parameter, start):
             yield from self._unless_known(found, diagram, [])  # it may be just at a bifurcation, which is no fault
 
     def _unless_known(
@@ -179,6 +187,11 @@ class CollocationBranches(BranchMethod[ContinuationPoint]):
             yield start
         else:
             notes.append(f"a solution at {self._name} = {seed.context.parameter:.6g} could not be followed")
+
+    def leaves(self, here: ContinuationPoint, there: ContinuationPoint) -> bool:
+        """Collocation has no borders, but raises an InputError for a cycle along which a rate jumps."""
+        require_no_crossing(there.solution)
+        return False
 
     def effort(self, diagram: Diagram[ContinuationPoint]) -> float:
         return sum(point.solution.cycle.z.size for points in diagram.branches for point in points) / MOST_WORK

@@ -4,6 +4,8 @@ Collocation costs tens of milliseconds for each solution of a small system, and 
 of the points that a kernel reads. Shooting costs a compilation, and then a few runs for each solution.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from pulsevax.analysis.dynamics.following import END_MARGIN
@@ -11,17 +13,41 @@ from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.shooting.period_map import PeriodMap
 from pulsevax.analysis.dynamics.shooting.search import choose_healing
 from pulsevax.analysis.dynamics.totals import conservation_laws
+from pulsevax.analysis.levels.system import LevelSystem, jumping_switches, levels_of, obstacle_in, switches_in
+from pulsevax.analysis.runs import Values
 from pulsevax.errors import InputError
+from pulsevax.model.definition import When
 from pulsevax.model.expr import Delayed, Dwelling, walk
 from pulsevax.model.narrow import features_of
 
 FEW_STATES = 24  # up to here, collocation finds one orbit in about the time that shooting takes to compile
 MOST_COLLOCATED = 100  # states; with more, collocation is too slow to be tried after shooting has fallen short
+_INSTEAD = "use simulate or sweep; a gamma distribution of whole shape, or fewer strata, may serve instead"
 
 
 def is_affordable_in_collocation(reduced: ReducedSystem) -> bool:
     """Whether collocation is worth trying for what shooting could not settle."""
     return len(reduced.system.labels) <= MOST_COLLOCATED
+
+
+def levels_in(reduced: ReducedSystem, tried: Iterable[Values]) -> LevelSystem | None:
+    """Return the system taken apart at its levels, or None if it has none at these values or no map can follow them.
+
+    Where no map can, a pulse on a condition raises an InputError. A switch is left to collocation, and so to
+    `quiet.require_no_crossing`.
+    """
+    if not (reduced.complete.conditions or switches_in(reduced.system)):
+        return None
+    system = reduced.written_out().complete
+    if not (obstacle := obstacle_in(system)):
+        switches = jumping_switches(system, tried)
+        levels = levels_of(system, switches)
+        return levels if levels.sides else None
+    for pulse in reduced.definition.pulses:
+        if system.conditions and isinstance(pulse.trigger, When):
+            message = f"pulse '{pulse.name}' fires on a condition, and orbits with such pulses are not found {obstacle}"
+            raise InputError("not-applicable", message, _INSTEAD, pulse.place)
+    return None
 
 
 def period_map_for_orbit(reduced: ReducedSystem) -> PeriodMap | None:

@@ -59,10 +59,11 @@ class ThresholdProblem:
         other.linear = linear
         return other
 
-    def with_linearisation(self, linear: Linearisation) -> "ThresholdProblem":
-        """The problem with this in the place of its own, at the same values."""
+    def with_linearisation(self, linear: Linearisation, values: Values | None = None) -> "ThresholdProblem":
+        """The problem with this in the place of its own, at these values or else the same ones."""
         other = copy(self)
-        other.schedule = find_schedule(linear.system, self.values, self.declared_period, self.effort.most_cycles)
+        other.values = values or self.values
+        other.schedule = find_schedule(linear.system, other.values, self.declared_period, self.effort.most_cycles)
         other.linear = linear
         return other
 

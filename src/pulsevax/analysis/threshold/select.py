@@ -5,7 +5,7 @@
 | Repeats | Collocation or the power iteration, whichever is estimated to cost less |
 | Repeats in its shares, while the hosts grow or shrink | The power iteration |
 | Does not repeat | A long-run average |
-| Has pulses on conditions, which stop firing | As for the same pulses at fixed times |
+| Has pulses on conditions, which stop firing or make a cycle | As for the same pulses at fixed times |
 
 Many points go through the power iteration in lanes, if that is estimated to cost less than solving them one by one.
 Costs are seconds on an ordinary core. They depend only on the model, so the choice is the same on every machine.
@@ -14,6 +14,7 @@ Costs are seconds on an ordinary core. They depend only on the model, so the cho
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -44,6 +45,9 @@ from pulsevax.model.expr import has_exposures, reads_past, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of
 from pulsevax.model.system import start_of
+
+if TYPE_CHECKING:
+    from pulsevax.analysis.threshold.level_cycles import Recurrence
 
 Solved = tuple[ThresholdProblem, DiseaseFreeState, ThresholdSolver]
 COMPILING = 0.29  # to load LLVM and compile a model's loops, or a small model for lanes
@@ -130,9 +134,9 @@ def _is_linear_and_open(problem: ThresholdProblem) -> bool:
 
 
 def _solved(problem: ThresholdProblem, by_runs: bool, trend: Trend | None) -> Solved:
-    if silence := find_silence(problem):
+    if problem.linear.hosts.conditions and (timetable := find_silence(problem) or _recurrence(problem)):
         with suppress(ComputationError):  # the timetable holds only if it leads where the run went
-            if silence.ends_at((solved := _solved(silence.problem, by_runs, trend))[1]):
+            if timetable.ends_at((solved := _solved(timetable.problem, by_runs, trend))[1]):
                 return solved
     hosts, cause = problem.linear.hosts, None
     state = periodic_state(hosts, problem.values, problem.schedule, problem.effort, by_runs, trend)
@@ -147,6 +151,12 @@ def _solved(problem: ThresholdProblem, by_runs: bool, trend: Trend | None) -> So
             cause = "the incidence is 0/0 once the hosts are gone"
     aperiodic = state_by_phases(problem, by_runs, trend) or aperiodic_state(problem, trend, cause)
     return problem, state or aperiodic, LongRunAverage(problem, aperiodic)
+
+
+def _recurrence(problem: ThresholdProblem) -> "Recurrence | None":
+    from pulsevax.analysis.threshold.level_cycles import find_recurrence  # which most thresholds start sooner without
+
+    return None if problem.linear.system.stratified else find_recurrence(problem)
 
 
 def _exact_solver(problem: ThresholdProblem, state: CollocatedState | SampledState) -> ThresholdSolver:

@@ -4,7 +4,7 @@ A run of the hosts shows whether they come to rest with no more firings. If so, 
 fixed times, and the threshold is that of an ordinary timetable, which is exact.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -96,6 +96,12 @@ def _timed(linear: Linearisation, timetable: Timetable) -> Linearisation:
                 values = {name: value for name, value in jump.values.items() if name not in infected}
                 jumps.append(replace(jump, trigger=At(tuple(map(Number, times[jump.name]))), values=values))
         return System(system.variables, tuple(jumps))
+
+    return with_systems_changed(linear, change)
+
+
+def with_systems_changed(linear: Linearisation, change: Callable[[System], System]) -> Linearisation:
+    """The linearisation with a change made to the pulses of each of its systems."""
 
     def rebuilt(block: Jacobian) -> Jacobian:
         unknowns, equations = {linear.equations.unknowns[i] for i in block.members}, equations_of(system)
