@@ -42,6 +42,7 @@ JUMP = 1e-3  # an excess that keeps this share of its change between two samples
 SMALL_ROOT = 30  # a root this many times smaller than its bracket is sought again, to keep its relative precision
 COLLAPSE_PRECISION = 1e-3  # relative; hosts that are about to die out settle too slowly to locate that any better
 COLLAPSE_LIMITS = np.array([2e-5, 2e-4])  # of the range: the finest and the coarsest precision of that
+CROWDED = 1e-5  # of the range: pulses that crowd together so near an end of it do so in the limit at that end
 FLAT = 1e-9  # relative; an excess that varies less does not depend on the parameter
 
 
@@ -206,6 +207,22 @@ class CrossingSearch:
             scale = max(abs(rough), precision * scale)
         return rough if estimated else self._polish(a, b, rough, scale)
 
+    def _narrow_unless_crowded(self, a: float, b: float) -> float | None:
+        """As `_narrow`. As coverage nears 0, a pulse on a condition fires ever faster, but at 0 it fires only once."""
+        try:
+            return self._narrow(a, b)
+        except ComputationError as error:
+            crowded = [x for x in self._failures if a < x < b]
+            end = self._lo if a == self._lo else self._hi
+            if error.code != "endless-firing" or not crowded or abs(crowded[0] - end) > CROWDED * (self._hi - self._lo):
+                raise
+        del self._failures[crowded[0]]
+        self._notes.append(
+            f"as {self._name} nears {end:g} the pulses crowd together without limit, and R0 at {end:g} itself is on "
+            f"the other side of {self._target:g}"
+        )
+        return None
+
     def _polish(self, a: float, b: float, rough: float, scale: float) -> float | None:
         """Find a `rough` crossing between two samples again on the fine mesh, and note if it is a jump."""
 
@@ -241,7 +258,7 @@ class CrossingSearch:
             start, end = a, b
             if below[0] != below[1]:
                 try:
-                    root = self._narrow(a, b)
+                    root = self._narrow_unless_crowded(a, b)
                 except ComputationError as error:
                     between = f"between {self._name} = {a:.6g} and {b:.6g}"
                     self._notes.append(

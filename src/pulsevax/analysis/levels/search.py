@@ -39,7 +39,8 @@ PATIENT = 300  # legs, after which that is enough, however far away the cycle is
 FADED = 1e-4  # of the largest state: one that is smaller and keeps falling may be dying out
 RUNAWAY = 1e15  # times their initial size: states that have grown so far are unbounded
 MOST_TRIES = 3  # orders that are tried at each look
-SEPARATION, LYAPUNOV_LAPS, BATCHES = 1e-6, 600, 10  # of two runs that are kept close; their laps, in so many batches
+SEPARATION = 1e-6  # of the scales, between two runs that are kept close to find a Lyapunov exponent
+LYAPUNOV_LEGS, FEWEST_LAPS, BATCHES = 500, 110, 10  # the length of each, and the batches that give its error
 
 
 def section_at(flow: LevelFlow, legs: Sequence[Leg], mark: Mark | None, count: int, absent: Sequence[int]) -> Section:
@@ -219,7 +220,8 @@ class CycleSearch:
         section = section_at(flow, legs, mark, 1, self._dying([legs[-1].end] * 2)[-1])
         section = replace(section, duration=float(np.diff([self._legs[k].start.t for k in starts]).max()))
         moment, direction, growths, times = section.like, np.empty(0), [], []
-        for _ in range(LYAPUNOV_LAPS):
+        laps = max(FEWEST_LAPS, LYAPUNOV_LEGS * (len(starts) - 1) // len(legs))
+        for _ in range(laps):
             here = replace(section, like=moment)
             z = here.encode(flow, moment)
             if len(direction) != len(z):
@@ -234,7 +236,7 @@ class CycleSearch:
                     direction = apart / size
                     growths.append(math.log(size / SEPARATION))
                     times.append(sum(leg.duration for leg in lap))
-        if len(growths) < LYAPUNOV_LAPS / 2:
+        if len(growths) < laps / 2:
             raise NoReturn
         batches = zip(*(np.array_split(row[BATCHES:], BATCHES) for row in (growths, times)), strict=True)
         rates = [growth.sum() / time.sum() for growth, time in batches]

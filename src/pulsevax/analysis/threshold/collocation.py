@@ -47,7 +47,7 @@ class Collocation(ThresholdSolver):
 
     def reproduction_number(self) -> tuple[float, float]:
         value = max(self.by_group)[0]
-        return value, ROUNDING * value
+        return value, (ROUNDING + self._problem.timing_error) * value
 
     def verified_reproduction_number(self) -> tuple[float, float]:
         """R0 found again with polynomials of higher degree. The change bounds the error of even the first value."""
@@ -58,7 +58,9 @@ class Collocation(ThresholdSolver):
         for group, (first, _) in zip(self.groups, self.by_group, strict=True):
             if first > 0.9 * largest:
                 value, error = group.with_degree_of(around).reproduction_number(first)
-                error += 2 * abs(value - first) + value * (ROUNDING + 10 * self._attractor.error)
+                error += 2 * abs(value - first) + value * (
+                    ROUNDING + 10 * self._attractor.error + self._problem.timing_error
+                )
                 best = max(best, (value, error))
         return best
 

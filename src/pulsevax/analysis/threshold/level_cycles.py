@@ -65,7 +65,7 @@ def find_recurrence(problem: ThresholdProblem) -> Recurrence | None:
         return None
     if not cycle or cycle.spectrum.unstable:
         return None
-    _require_room(cycle)
+    error = cycle.error / _swing(cycle)
     legs, times = cycle.from_phase_zero, dict[Expr, float]({CYCLE: cycle.period})
     starts = np.cumsum([0, *(leg.duration for leg in legs)]).tolist()
     firings = [
@@ -75,7 +75,7 @@ def find_recurrence(problem: ThresholdProblem) -> Recurrence | None:
     timed = _repeating(linear, tuple(hosts.jumps[k].name for k, _ in firings))
     reached = dict(zip(hosts.labels, legs[0].start.x.tolist(), strict=True))
     values = {**starting_at(hosts, values, legs[0].start.x), **times}
-    return Recurrence(problem.with_linearisation(timed, values), reached, cycle.period)
+    return Recurrence(problem.with_linearisation(timed, values, error), reached, cycle.period)
 
 
 def _conserved(problem: ThresholdProblem) -> list[str]:
@@ -98,11 +98,14 @@ def _with_their_totals(linear: Linearisation, conserved: frozenset[str]) -> Syst
     return System(variables, tuple({**{jump.name: jump for jump in linear.hosts.jumps}, **own}.values()))
 
 
-def _require_room(cycle: LevelCycle) -> None:
+def _swing(cycle: LevelCycle) -> float:
+    """The greatest share of its size by which a host moves. A ComputationError says if that is too little."""
     lowest, _, highest = cycle.profile.statistics()
-    if (highest - lowest <= LEAST_SWING * np.abs(highest)).all():
+    swing = float(((highest - lowest) / cycle.section.sizes).max())
+    if swing <= LEAST_SWING:
         message = f"without infection the pulses on conditions crowd together, and fire every {cycle.period:.3g}"
         raise ComputationError("endless-firing", message, "make the pulse move the state well clear of its condition")
+    return swing
 
 
 def _time_of(n: int) -> Param:

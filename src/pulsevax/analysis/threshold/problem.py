@@ -41,6 +41,8 @@ class ThresholdProblem:
     Raises InputError if the model has no infected states, or if they do not stay at zero.
     """
 
+    timing_error = 0.0  # relative; of the times of pulses that were found from their conditions, and not given
+
     def __init__(self, model: Model, effort: Effort, in_loops: bool) -> None:
         definition = compact_of(model)
         self.model, self.effort, self.linear = model, effort, linearise(model, in_loops)
@@ -59,10 +61,15 @@ class ThresholdProblem:
         other.linear = linear
         return other
 
-    def with_linearisation(self, linear: Linearisation, values: Values | None = None) -> "ThresholdProblem":
-        """The problem with this in the place of its own, at these values or else the same ones."""
+    def with_linearisation(
+        self, linear: Linearisation, values: Values | None = None, error: float = 0
+    ) -> "ThresholdProblem":
+        """The problem with this in the place of its own, at these values or else the same ones.
+
+        `error` is its `timing_error`.
+        """
         other = copy(self)
-        other.values = values or self.values
+        other.values, other.timing_error = values or self.values, error
         other.schedule = find_schedule(linear.system, other.values, self.declared_period, self.effort.most_cycles)
         other.linear = linear
         return other
