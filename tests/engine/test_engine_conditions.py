@@ -81,12 +81,13 @@ def test_analyses_say_where_they_do_not_apply():
     assert pytest.approx(2 / 0.55) == found.R0
     assert any("response" in warning for warning in found.warnings)
     with pytest.raises(pv.InputError) as caught:
-        pv.orbit(model)
+        pv.orbit(pv.parse("state x = 0\nx' = 1 - 0.1*x(t - 1)\npulse reset when x > 1:\n  x = 0"))
     assert caught.value.code == "not-applicable"
 
 
-def test_vaccinating_whenever_the_susceptible_reach_a_level_gives_an_estimate():
+def test_vaccinating_whenever_the_susceptible_reach_a_level_gives_an_exact_threshold():
     text = "state S = 0.3, I = 0.01\ninfected I\nS' = 0.1 - 3*S*I\nI' = 3*S*I - I\npulse v when S > 0.4:\n  S = 0.2"
     found = pv.analyze(pv.parse(text))
-    assert found.estimate
+    assert not found.estimate
+    assert found.period == pytest.approx(2)
     assert pytest.approx(0.9, abs=max(found.R0_error, 1e-6)) == found.R0

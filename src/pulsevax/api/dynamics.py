@@ -26,7 +26,7 @@ def orbit(model: Source) -> "Orbit":
     Raises
     ------
     InputError
-        If the model cannot be read, or has a pulse that fires on a condition (`not-applicable`).
+        If the model cannot be read, or has a lag as well as a pulse or a switch at a level (`not-applicable`).
     ComputationError
         If the terms in t do not repeat (`no-period`), a state grows without limit (`unbounded`), the equations have no
         derivative on the attractor (`not-smooth`), or none can be confirmed (`no-convergence`, `too-fine`).
@@ -69,7 +69,7 @@ def bifurcate(
     Raises
     ------
     InputError
-        If the model cannot be read or has a pulse on a condition (`not-applicable`), there is no such parameter
+        If the model cannot be read or has a lag and a level (`not-applicable`), there is no such parameter
         (`unknown-name`), or the range is missing (`no-range`), empty (`bad-value`) or too wide (`out-of-bounds`).
     ComputationError
         If the schedule has no common period as the parameter varies (`no-period`), or no branch is found

@@ -184,7 +184,7 @@ class LevelSystem:
     def rates(self, sliding: int | None, pull: float = 0) -> list[Expr]:
         """The rates; or the mixture of those on the two sides that holds the states on the level `sliding`.
 
-        That is the convention of Filippov (1988). With a `pull`, states off the level come back to it at that rate.
+        That is Filippov's convention. With a `pull`, states off the level come back to it at that rate.
         """
         if sliding is None:
             return self._rates

@@ -83,6 +83,11 @@ class Invasion:
         return self.disease_free_state.period
 
     @property
+    def has_moving_pulses(self) -> bool:
+        """Whether pulses on conditions make the infection-free cycle, so that any disturbance moves their times."""
+        return self._problem.timing_error > 0
+
+    @property
     def attractor(self) -> Attractor | None:
         """The infection-free state of the hosts that matter to R0, if collocation found it."""
         state = self.disease_free_state

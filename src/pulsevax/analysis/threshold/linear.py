@@ -267,7 +267,18 @@ def is_reactive(trigger: Trigger, infected: Iterable[str]) -> bool:
     """Whether a pulse waits for infection, and so never fires while there is next to none."""
     if not isinstance(trigger, When) or state_names(trigger.condition).isdisjoint(infected):
         return False
-    return not any(isinstance(node, Apply) and node.op == "or" for node in walk([trigger.condition]))
+    nodes = [node for node in walk([trigger.condition]) if isinstance(node, Apply)]
+    if any(node.op == "or" for node in nodes):
+        return False
+    zero: dict[Expr, Expr] = {State(name): ZERO for name in infected}
+
+    def counts_infection(side: Expr) -> bool:
+        """As I and I/N do. S/N does not, although N holds the infected."""
+        return bool(state_names(side)) and not state_names(*substitute([side], zero))
+
+    comparisons = [node for node in nodes if node.op in COMPARISONS and state_names(node)]
+    greater = [node.args[node.op[0] == "<"] for node in comparisons]
+    return any(map(counts_infection, greater)) or all(any(map(counts_infection, node.args)) for node in comparisons)
 
 
 def _blocks(system: System) -> tuple[Jacobian, ...]:

@@ -67,8 +67,8 @@ def import_risk(
     local = None if by is None else breakdown(model, process, by)
     head_counts(model, process, {**model.states, **dict.fromkeys(model.infected, 0.0)})
     invasion = Invasion(model)
-    if not invasion.exact or invasion.collapsed:
-        message = "without infection the population settles into no steady state or cycle for a case to arrive in"
+    if not invasion.exact or invasion.collapsed or invasion.has_moving_pulses:
+        message = "without infection the population settles into no steady state or timed cycle for a case to arrive in"
         hint = (
             f"import the case at a time of your choice, as in 'pulse arrival at 10: {state} += 1', without --imported"
         )
