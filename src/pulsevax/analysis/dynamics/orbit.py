@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pulsevax.analysis.dynamics.lyapunov import lyapunov_exponent
-from pulsevax.analysis.dynamics.quiet import quiet_warnings, regime_of, require_no_crossing, sides_on
+from pulsevax.analysis.dynamics.quiet import quiet_warnings, regime_of, require_no_crossing, require_no_jumps, sides_on
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem, statistics
 from pulsevax.analysis.dynamics.results import Orbit, Path
 from pulsevax.analysis.dynamics.select import (
@@ -66,6 +66,7 @@ def orbit(model: Model) -> Orbit:
     if flow:
         return _across_levels(reduced.written_out(), flow)
     if not reduced.schedule.repeats:
+        require_no_jumps(reduced.written_out().system, reduced.values)
         return _irregular(reduced, LONG_RUN_CYCLES * max(reduced.schedule.periods))
     if (period_map := period_map_for_orbit(reduced)) and (found := _by_shooting(period_map)):
         return found
@@ -178,6 +179,7 @@ def by_collocation(reduced: ReducedSystem) -> Orbit:
     if found:
         require_no_crossing(found.solution)
         return _regular(reduced, found)
+    require_no_jumps(reduced.system, reduced.values)
     if search.repeating:
         raise _unconverged("the run seems to repeat, but Newton's method could not confirm an orbit")
     return _irregular(reduced, search.tails[-1].end)

@@ -7,11 +7,13 @@ import numpy as np
 from pulsevax.analysis.levels.flow import LevelFlow
 from pulsevax.analysis.levels.system import SLIDING, jumping_switches, obstacle_in, switches_in
 from pulsevax.analysis.periodic.newton import Solution
+from pulsevax.analysis.runs import Values
 from pulsevax.errors import InputError
 from pulsevax.language.printing import expression_text
 from pulsevax.model.algebra import without_delays
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import TIME, State, reads_past
+from pulsevax.model.expr import TIME, Expr, State, reads_past
+from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
 SAMPLES = 2000  # of a cycle; they miss its extremes by about a millionth of its swing
@@ -74,5 +76,15 @@ def require_no_crossing(solution: Solution) -> None:
         read = [node for node in Formulas([switch]).leaves if node not in values]
         mixes_times = len(read) > 1 and any(map(reads_past, read))
         if mixes_times or np.ptp(Formulas(without_delays([switch]))(present.__getitem__)[0]):
-            message = f"the rates jump at '{expression_text(switch)}', and cycles across that are not found {obstacle}"
-            raise InputError("not-applicable", message, "smooth the switch with tanh, or use simulate or sweep")
+            raise _refusal(switch, obstacle)
+
+
+def require_no_jumps(system: System, values: Values) -> None:
+    """The same for a run that has neither settled nor repeated, whose Lyapunov exponent would be wrong."""
+    if switches_in(system) and (obstacle := obstacle_in(system)) and (jumps := jumping_switches(system, [values])):
+        raise _refusal(min(jumps, key=expression_text), obstacle)
+
+
+def _refusal(switch: Expr, obstacle: str) -> InputError:
+    message = f"the rates jump at '{expression_text(switch)}', and orbits across that are not found {obstacle}"
+    return InputError("not-applicable", message, "smooth the switch with tanh, or use simulate or sweep")

@@ -14,7 +14,8 @@ from pulsevax.model.algebra import apply, gradients, sub, substitute
 from pulsevax.model.clock import read_inside
 from pulsevax.model.definition import Role
 from pulsevax.model.evaluate import Formulas
-from pulsevax.model.expr import ZERO, Delayed, Dwelling, Expr, Lagged, State, Time, reads_past, state_names, walk
+from pulsevax.model.expr import ZERO, Apply, Delayed, Dwelling, Expr, Lagged, State, Time, reads_past, state_names, walk
+from pulsevax.model.functions import JUMPS
 from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.graphs import reachable, strong_components
@@ -127,8 +128,10 @@ class Equations:
 
     @cached_property
     def affine(self) -> bool:
-        """Whether no derivative depends on a state, so that one Newton step solves the equations."""
+        """Whether no derivative or switch depends on a state, so that one Newton step solves the equations."""
         if any(sojourn.exposure is not ZERO for sojourn in self.system.sojourns):
+            return False
+        if any(isinstance(n, Apply) and n.op in JUMPS and state_names(n) for n in walk(self.system.expressions)):
             return False
         return not state_names(*(e for phases in self.derivatives.values() for e in phases.values()))
 
