@@ -27,7 +27,8 @@ def folder(tmp_path):
     (tmp_path / "fewer.csv").write_text(ROUNDS)
     (tmp_path / "plain.epi").write_text(COUNTRY)
     (tmp_path / "full.epi").write_text(
-        COUNTRY + "outcome ill[a, p] = (S[a, p] -> I[a, p])\nscenario stop: sia until 2022-12-31"
+        COUNTRY
+        + 'outcome ill[a, p] = (S[a, p] -> I[a, p])\nscenario stop: sia until 2022-12-31\nscenario fewer: plan = "fewer.csv"'
     )
     return tmp_path
 
@@ -46,10 +47,12 @@ def test_doses_by_year_and_place_and_agreement_with_outlook(folder):
     }
 
 
-def test_a_table_that_is_cut_short(folder):
+def test_a_table_that_is_cut_short_is_like_a_shorter_one(folder):
     result = pv.compare(folder / "full.epi", "2026-01-01", by="place,age")
-    by_hand = pv.compare(pv.load(folder / "plain.epi").with_values(plan="fewer.csv"), "2026-01-01", by="place,age")
-    ours, theirs = (own.to_pandas().set_index("scenario") for own in (result, by_hand))
-    assert np.allclose(ours.total["stop"], theirs.total["base"], rtol=1e-6)
+    ours = result.to_pandas().set_index("scenario")
+    assert np.allclose(ours.total["stop"], ours.total["fewer"], rtol=1e-6)
+    assert result.averted["base"]["ill"] > 0
+    with pytest.raises(pv.InputError):
+        result.save(folder / "fewer.csv")
     assert list(ours.total["stop"])[10:] == pytest.approx([500, 500, 0, 0, 0, *[800] * 5])
     assert list(result.campaigns["stop"]) == [1]

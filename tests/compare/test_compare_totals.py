@@ -5,6 +5,7 @@ import pickle
 from math import exp
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.integrate import quad
 from scipy.stats import gamma
@@ -118,6 +119,42 @@ def test_flows_and_outcomes_are_measures(model):
     assert data["deaths"].values == pytest.approx(0.02 * data["total(S -> I)"].values)
     left = 1000 * exp(-0.4) / 8
     assert data["total(S -> V)"].values[1] == pytest.approx(1000 - left - cases([1, 2, 3]))
+
+
+def test_outcomes_in_a_run_and_in_a_fit(model):
+    run = pv.simulate(model, 4)
+    assert run["deaths"][-1] == pytest.approx(0.02 * cases([1, 2, 3]))
+    assert run["total(S -> V)"] == pytest.approx(run["V"])  # on both sides of each pulse
+    yearly = {"t": [1, 2, 3, 4], "dead": np.diff([0.02 * cases([1, 2, 3], f=0.15, until=k) for k in range(5)])}
+    assert _fitted(model, yearly, "deaths", "f") == pytest.approx(0.15, rel=1e-4)
+
+
+def _fitted(model, counts, observed, name):
+    result = pv.fit(model, pd.DataFrame(counts), {"dead": observed}, name, starts=1, intervals=False)
+    return result.estimates[name].value
+
+
+def test_a_fit_counts_the_ends_of_stays():
+    model = pv.parse(
+        "parameter m = 1\nstate E = 100, I = 0\nE -> I after gamma(shape=2, mean=m)\noutcome ill = (E -> I)/2"
+    )
+    counts = {"t": [1, 2, 3, 4], "dead": np.diff(50 * gamma.cdf(range(5), 2, scale=0.8))}
+    assert _fitted(model, counts, "ill", "m") == pytest.approx(1.6, rel=1e-4)
+
+
+def test_limits_on_a_pulse_that_waits_for_a_condition_and_feeds_a_stay():
+    text = """state x = 0, V = 0, W = 0
+x' = 1
+pulse reset when x > 1 after 0.25:
+    x = 0
+    -> V: 1
+V -> W after 0.5
+outcome done = (V -> W)
+scenario none: reset off
+scenario early: reset until 2.4
+"""
+    totals = pv.compare(pv.parse(text), 4.5).totals
+    assert {name: own["done"] for name, own in totals.items()} == pytest.approx({"none": 0, "early": 1, "base": 3})
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,12 @@ def test_the_command_line_reaches_a_scheduler(client, command):
     assert command(line, "--scheduler", client.scheduler.address) == command(line)
 
 
+def test_scenarios_on_a_cluster(client):
+    model = pv.parse("parameter k = 1\nstate x = 1\nx ->: k*x\noutcome lost = (x ->)\nscenario slow: k = k/2")
+    call = {"model": model, "until": 2, "draws": {"k": "uniform(0, 1)"}, "samples": 8}
+    assert pv.compare(**call, client=client).to_dict() == pv.compare(**call).to_dict()
+
+
 def test_uncertainty_on_a_cluster(client):
     call = {"model": "decay.epi", "draws": {"k": "uniform(0, 1)"}, "samples": 8, "times": [1, 2]}
     assert pv.uncertainty(**call, client=client).to_dict() == pv.uncertainty(**call).to_dict()

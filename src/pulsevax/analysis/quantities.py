@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pulsevax.analysis.running_totals import is_total, running_total
 from pulsevax.analysis.runs import begin, negative_lag, require_success
 from pulsevax.engine.interface import SAME_TIME, Observable
 from pulsevax.engine.run import Run
@@ -35,6 +36,9 @@ def parts_of(model: Model, name: object) -> list[str]:
     wanted = name.replace(" ", "") if isinstance(name, str) else None
     if parts := [other for other in known if wanted in (other, stem(other))]:
         return parts
+    if wanted and is_total(model, str(name).strip()):
+        return [wanted]
+    known += [outcome.name for outcome in compact_of(model).outcomes]
     near = [other for other in known if stem(other) == stem(str(name))] or dict.fromkeys(map(stem, known))
     raise InputError("unknown-name", f"the model has no state or named quantity '{name}'", suggest(str(name), near))
 
@@ -46,7 +50,8 @@ def chosen(model: Model, names: object) -> list[str]:
         raise InputError("bad-option", "no state was chosen", suggest("", model.states))
     for name in given:
         parts_of(model, name)
-    return list(dict.fromkeys(str(name).replace(" ", "") for name in given))
+    texts = (str(name).strip() for name in given)
+    return list(dict.fromkeys(text if text.startswith("total(") else text.replace(" ", "") for text in texts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +69,8 @@ class Rows:
         parts = parts_of(self.model, name)
         if parts[0] in self.states:
             return np.asarray(sum(self.states[part] for part in parts))
+        if is_total(self.model, name.strip()):
+            return running_total(self.model, name.strip(), self._moments, self.rtol)
         definition, whole = compact_of(self.model), stem(parts[0])
         strata = definition.elements.get(whole)
         value = definition.expand(Named(whole if strata else parts[0]))
@@ -79,6 +86,11 @@ class Rows:
         elif strata:
             value = pooled(picked(value, chosen, definition.sizes), [0] * len(chosen), 1)
         return np.asarray(np.zeros(len(self.t)) + _values_with_past(self, definition, value, self.rtol))
+
+    @property
+    def _moments(self) -> Floats:
+        """The times, of which the second at a pulse is moved to just after it."""
+        return np.asarray(self.t * (1 + _JUST_AFTER * (np.append(False, np.diff(self.t) == 0) & self.both_sides)))
 
     def _present(self, value: Expr, size: int) -> Floats:
         """The values of an expression that reads no history, with a row for each of its `size` strata."""

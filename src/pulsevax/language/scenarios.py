@@ -73,6 +73,10 @@ def _setting(clause: ChangeClause, definition: Definition, resolve: Resolver) ->
     """The change that `name = value` stands for."""
     name, node = clause.name, clause.value
     assert node
+    if name.text in dict(definition.texts):
+        if node.kind != "string" or name.strata:
+            raise fault("bad-scenario", node, f"'{name.text}' is a text", f'write {name.text} = "..."')
+        return [Change("text", (name.text,), (), text=node.token.text)]
     kind = _kind(name, definition, resolve)
     with resolve.scope.statement([name], whole=True) as axes:
         if covers_nothing(axes, name):
@@ -100,7 +104,9 @@ def _kind(name: Token, definition: Definition, resolve: Resolver) -> str:
         is_pulse = any(pulse.name == name.text for pulse in definition.pulses)
         hint = f"write '{name.text} off', or limit it with 'from' or 'until'" if is_pulse else ""
         message = f"there is no parameter or state '{name.text}'"
-        raise fault("unknown-name", name, message, hint or suggest(name.text, resolve.kinds))
+        raise fault(
+            "unknown-name", name, message, hint or suggest(name.text, [*resolve.kinds, *dict(definition.texts)])
+        )
     if block and block.fixed:
         hint = "multiply it in the model by a parameter of its own, and set that"
         raise fault("bad-scenario", name, f"'{name.text}' is a large table from a file, and cannot be set", hint)

@@ -85,7 +85,7 @@ class Texts:
             elif token.type == "NAME" and token.text in self._bindings:
                 if not (tokens[k + 1 :] and tokens[k + 1].type == "EQUALS"):
                     token = token._replace(type="STRING", text=self._value(token.text))
-                elif not depth:
+                elif not depth and not _is_scenario(tokens):
                     raise self._duplicate(token)
             found.append(token)
         return found
@@ -123,6 +123,10 @@ class Texts:
         self._data.warn(call.place, *found.warnings)
         self._data.record(call.place, [found.reading])
         return found.labels
+
+
+def _is_scenario(tokens: Sequence[Token]) -> bool:
+    return tokens[0].text == "scenario" and [token.type for token in tokens[1:3]] == ["NAME", "COLON"]
 
 
 def _calls_labels(tokens: Sequence[Token]) -> bool:

@@ -8,7 +8,7 @@ from pulsevax.model.definition import Assignment, At, Definition, Every, Flow, P
 from pulsevax.model.evaluate import constants
 from pulsevax.model.expr import TIME, Expr, Number, Param, State, state_names
 from pulsevax.model.lowering import without_stays
-from pulsevax.model.model import Model, values_of
+from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.sbml.annotations import NAMESPACE, SECONDS
 from pulsevax.sbml.formulas import op, replaced
 from pulsevax.sbml.markup import Attributes, MathML, XmlElement, list_of, notes
@@ -24,7 +24,9 @@ def sbml_text(model: Model) -> tuple[str, tuple[str, ...]]:
     """The document, and warnings of what it does not keep."""
     definition = reduced(model)
     root = XmlElement("sbml", _ROOT, [_Writer(definition, values_of(model)).model()])
-    return joined(('<?xml version="1.0" encoding="UTF-8"?>\n', root.written())), definition.warnings
+    whole = compact_of(model)
+    lost = ("SBML has no outcomes or scenarios, so they are left out",) if whole.outcomes or whole.scenarios else ()
+    return joined(('<?xml version="1.0" encoding="UTF-8"?>\n', root.written())), (*definition.warnings, *lost)
 
 
 def _annotation(marks: Mapping[str, str | bool], formulas: Sequence[XmlElement] = ()) -> XmlElement | None:

@@ -23,7 +23,7 @@ def configure(parser: Parser) -> None:
         type=names,
         action="extend",
         metavar="S,I",
-        help="give only these states, totals over strata, or named quantities",
+        help="give only these states, totals over strata, named quantities, outcomes, or totals such as total(S -> I)",
     )
     add("--log", action="store_true", help="plot the states on a logarithmic scale")
     add("--phase", type=names, metavar="S,I[,R]", help="plot these states against each other, not against time")

@@ -21,9 +21,12 @@ def summary(result: Check) -> list[SummaryBlock]:
     definition = compact_of(model)
     pulses = {pulse.declared_name for pulse in definition.pulses}
     sizes = (("state", definition.states), ("parameter", definition.parameters), ("pulse", pulses))
+    further = [own for own in (("outcome", definition.outcomes), ("scenario", definition.scenarios)) if own[1]]
     blocks: list[SummaryBlock] = [
         Paragraph(caption(model), "faint"),
-        Headline(f"The model is valid: {listed([count(len(found), noun) for noun, found in sizes])}.", "good"),
+        Headline(
+            f"The model is valid: {listed([count(len(found), noun) for noun, found in (*sizes, *further)])}.", "good"
+        ),
     ]
     if not model.infected:
         blocks.append(Paragraph("It can be simulated. To analyze it, name its infected states: 'infected E, I'."))

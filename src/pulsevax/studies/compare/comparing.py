@@ -10,12 +10,11 @@ from pulsevax.analysis.runs import frozen, output_times, tolerance
 from pulsevax.errors import ComputationError, InputError, suggest
 from pulsevax.model.definition import stem
 from pulsevax.model.model import Model, compact_of, settings_of
-from pulsevax.model.true_at_start import model_warnings
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.batch import Resources, whole
 from pulsevax.studies.compare.figures import Figures, mapped
 from pulsevax.studies.compare.result import Comparison
-from pulsevax.studies.compare.runs import run_once, run_samples, warnings_of
+from pulsevax.studies.compare.runs import run_once, run_samples, systems_of, warnings_of
 from pulsevax.studies.compare.tallies import ScenarioSystem
 from pulsevax.studies.compare.task import ScenarioTask, scenario_system
 from pulsevax.studies.compare.years import intervals
@@ -58,10 +57,11 @@ def compare(
         raise InputError("unknown-name", f"the model has no scenario {baseline!r:.60}", suggest(str(baseline), texts))
     texts = {baseline: texts[baseline]} | texts
     drawn, distributions, doubts = _draw(model, design, resources)
-    runs = run_once(shared, t, rtol, resources.workers)
+    systems = systems_of(model, indices)
+    runs = run_once(systems, t, rtol, resources.workers)
     paths = {name: run.totals[None] for name, run in runs.items()}
     if drawn:
-        paths, failures = run_samples(ScenarioTask(model, (), end, rtol, t, by=indices), shared, drawn, resources)
+        paths, failures = run_samples(ScenarioTask(model, (), end, rtol, t, by=indices), systems, drawn, resources)
         doubts += failures
     done = np.all([np.isfinite(own).all(axis=(1, 2)) for own in paths.values()], axis=0)
     if not done.any():
@@ -97,8 +97,8 @@ def compare(
         intervals=_read_only(figures.intervals() if drawn else {}),
         probability=_read_only(figures.probability() if drawn else {}),
         sample_totals=_read_only(mapped(figures.totals, every_sample) if drawn else {}),
+        _sources=tuple({path: None for own in systems.values() for path in compact_of(own.given).sources}),
         warnings=(
-            *model_warnings(model),
             *warnings_of(shared, runs),
             *doubts,
             *_remarks(model, shared, indices, drawn),

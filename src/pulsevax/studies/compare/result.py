@@ -84,6 +84,10 @@ class Comparison(Result):
     probability: ByOutcome
     sample_totals: Mapping[str, Mapping[str, Floats]]
     warnings: tuple[str, ...]
+    _sources: tuple[str, ...] = ()  # the files that any of the scenarios read
+
+    def _inputs(self) -> tuple[str, ...]:
+        return self._sources
 
     def date(self, time: float) -> datetime.date | None:
         """Return the day in which `time` falls, or None if the model has no start date."""

@@ -1,6 +1,7 @@
 """Running every scenario: once, or at each of the same samples."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,14 +12,14 @@ from pulsevax.analysis.simulate import run_warnings
 from pulsevax.analysis.troughs import in_head_counts, trough_warnings
 from pulsevax.errors import ComputationError, InputError, PulsevaxError
 from pulsevax.model.campaigns import campaign_pulses, rounds_held
-from pulsevax.model.definition import Scenario
 from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.model.system import run_values
+from pulsevax.model.true_at_start import model_warnings
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.threads import in_threads, usable_cores
 from pulsevax.studies.batch import Resources, run_all
 from pulsevax.studies.compare.tallies import ScenarioSystem
-from pulsevax.studies.compare.task import ScenarioTask
+from pulsevax.studies.compare.task import ScenarioTask, scenario_system, system_of
 from pulsevax.studies.points import Points
 
 MOST_NUMBERS = 50_000_000  # running totals that are kept over all samples and scenarios; they take 400 MB
@@ -33,23 +34,46 @@ class ScenarioRun(NamedTuple):
     warnings: list[str]
 
 
-def run_once(shared: ScenarioSystem, times: Floats, rtol: float, workers: int | None) -> dict[str, ScenarioRun]:
-    """Each scenario's run. An error says in which scenario it arose."""
+@contextmanager
+def _blaming(scenario: str) -> Iterator[None]:
+    """Make an error say in which scenario it arose."""
+    try:
+        yield
+    except PulsevaxError as error:
+        raise type(error)(error.code, f"in scenario '{scenario}', {error.message}", error.hint, error.place) from None
+
+
+def systems_of(model: Model, by: tuple[str, ...]) -> dict[str, ScenarioSystem]:
+    """The system of each scenario. Most often they are all one."""
+    found = {}
+    for scenario in scenario_system(model, by).scenarios:
+        with _blaming(scenario.name):
+            found[scenario.name] = system_of(model, by, scenario)
+    return found
+
+
+def run_once(
+    systems: Mapping[str, ScenarioSystem], times: Floats, rtol: float, workers: int | None
+) -> dict[str, ScenarioRun]:
+    """Each scenario's run."""
+    campaigns = {shared: _campaigns(shared) for shared in set(systems.values())}
+
+    def run(name: str) -> tuple[str, ScenarioRun]:
+        with _blaming(name):
+            shared = systems[name]
+            model = Model(compact_of(shared.model), {key: float(x) for key, x in shared.settings(name, {}).items()})
+            return name, _run(shared, model, times, rtol, campaigns[shared])
+
+    found = dict(in_threads(run, list(systems), min(int(workers or usable_cores()), len(systems))))
+    return {name: found[name] for name in systems}
+
+
+def _campaigns(shared: ScenarioSystem) -> set[str]:
+    """The pulses to mark: the model's campaigns, or if none is recognised, those that a scenario limits."""
     pulses = compact_of(shared.model).pulses
-    campaigns = {pulses[k].name for k in campaign_pulses(shared.model)}
     limited = {c.names[0] for own in shared.scenarios for c in own.changes if c.kind in ("from", "until")}
-    campaigns = campaigns or {pulse.name for pulse in pulses if pulse.declared_name in limited}
-
-    def run(scenario: Scenario) -> tuple[str, ScenarioRun]:
-        try:
-            settings = {name: float(value) for name, value in shared.settings(scenario, {}).items()}
-            return scenario.name, _run(shared, Model(compact_of(shared.model), settings), times, rtol, campaigns)
-        except PulsevaxError as error:
-            message = f"in scenario '{scenario.name}', {error.message}"
-            raise type(error)(error.code, message, error.hint, error.place) from None
-
-    found = dict(in_threads(run, shared.scenarios, min(int(workers or usable_cores()), len(shared.scenarios))))
-    return {scenario.name: found[scenario.name] for scenario in shared.scenarios}
+    campaigns = {pulses[k].name for k in campaign_pulses(shared.model)}
+    return campaigns or {pulse.name for pulse in pulses if pulse.declared_name in limited}
 
 
 def _run(shared: ScenarioSystem, model: Model, times: Floats, rtol: float, campaigns: set[str]) -> ScenarioRun:
@@ -59,7 +83,11 @@ def _run(shared: ScenarioSystem, model: Model, times: Floats, rtol: float, campa
     fired = {name: own for name, own in fired_pulses(job, values, float(times[-1])).items() if name in campaigns}
     held = np.unique(np.concatenate([np.empty(0), *rounds_held(model, fired).values()]))
     troughs = trough_warnings(job, model) if model.infected and in_head_counts(model) else []
-    return ScenarioRun(job.rows[:, 1:][:, shared.places], held[held >= times[0]], [*run_warnings(model, job), *troughs])
+    return ScenarioRun(
+        job.rows[:, 1:][:, shared.places],
+        held[held >= times[0]],
+        [*model_warnings(model), *run_warnings(model, job), *troughs],
+    )
 
 
 def warnings_of(shared: ScenarioSystem, runs: Mapping[str, ScenarioRun]) -> Iterator[str]:
@@ -74,24 +102,23 @@ def warnings_of(shared: ScenarioSystem, runs: Mapping[str, ScenarioRun]) -> Iter
 
 
 def run_samples(
-    task: ScenarioTask, shared: ScenarioSystem, drawn: Mapping[str, Floats], resources: Resources
+    task: ScenarioTask, systems: Mapping[str, ScenarioSystem], drawn: Mapping[str, Floats], resources: Resources
 ) -> tuple[dict[str, Floats], list[str]]:
     """Each scenario's running totals, over samples, times and places, and warnings. Failed samples are NaN."""
     points, found, warnings = Points(drawn), {}, []
     assert task.times is not None
-    if points.size * len(shared.scenarios) * len(task.times) * task.columns > MOST_NUMBERS:
+    if points.size * len(systems) * len(task.times) * task.columns > MOST_NUMBERS:
         raise InputError("too-large", "the totals would take too much memory", "take fewer samples, or less in --by")
-    for scenario in shared.scenarios:
-        outcomes = run_all(replace(task, scenario=scenario.name), points, resources)
+    for name, shared in systems.items():
+        outcomes = run_all(replace(task, model=shared.given, scenario=name), points, resources)
         counts = np.bincount(outcomes.reason, minlength=len(outcomes.reasons))
         if not counts[0]:
-            message = f"in scenario '{scenario.name}' every sample failed: {outcomes.reasons[int(counts.argmax())]}"
+            message = f"in scenario '{name}' every sample failed: {outcomes.reasons[int(counts.argmax())]}"
             raise ComputationError("all-failed", message, "check the distributions")
         for reason, count in list(zip(outcomes.reasons, counts, strict=True))[1 : _MOST_REASONS + 1]:
             warnings.append(
-                f"{count:,} of {points.size:,} samples failed in '{scenario.name}', "
-                f"and are left out of every scenario: {reason}"
+                f"{count:,} of {points.size:,} samples failed in '{name}', and are left out of every scenario: {reason}"
             )
-        warnings += outcomes.doubts(f"samples of '{scenario.name}'")
-        found[scenario.name] = outcomes.paths
+        warnings += outcomes.doubts(f"samples of '{name}'")
+        found[name] = outcomes.paths
     return found, warnings

@@ -44,11 +44,12 @@ class ScenarioSystem:
     """A model with a switch for each scenario and counters for its `tallies`, split by the indices named in `by`.
 
     `system` is run with the values of `model` under `settings`, and `places` are those of the counters in its states.
+    `given` is the model without the switches.
     `outcomes` names the tallies that are to be averted. Without declared outcomes, that is the new infections.
     """
 
     def __init__(self, model: Model, by: Sequence[str]) -> None:
-        self.scenarios = scenarios_to_compare(model)
+        self.given, self.scenarios = model, scenarios_to_compare(model)
         self.model = Model(with_switches(compact_of(model), self.scenarios), settings_of(model))
         self._layout = layout = choose_layout(compact_of(self.model))
         known = {index.name: index for index in layout.indices}
@@ -77,8 +78,9 @@ class ScenarioSystem:
                 hint = f"give one a subscript, as in 'outcome cases[k in {index.name}] = (S[k] -> I[k])'"
                 raise InputError("bad-option", f"no outcome has strata of '{index.name}'", hint)
 
-    def settings(self, scenario: Scenario, drawn: Mapping[str, Any]) -> dict[str, Any]:
-        """What is set on `model` in a scenario, if these values have been drawn."""
+    def settings(self, name: str, drawn: Mapping[str, Any]) -> dict[str, Any]:
+        """What is set on `model` in the scenario of this name, if these values have been drawn."""
+        scenario = next(own for own in self.scenarios if own.name == name)
         given = {**settings_of(self.model), **drawn}
         return scenario_settings(compact_of(self.model), self.scenarios, scenario, given)
 

@@ -9,11 +9,12 @@ from pulsevax.errors import InputError, suggest
 from pulsevax.language.standalone import resolved, typed
 from pulsevax.language.syntax import Node, fault, postorder
 from pulsevax.model.algebra import add, sub, substitute, total
-from pulsevax.model.arrays import Stack, Take, sizes_of
+from pulsevax.model.arrays import Stack, Take, sizes_of, stacked
 from pulsevax.model.counters import Counter, change_in_pulse, definition_with_counters, ends_of, sum_over
-from pulsevax.model.definition import Definition, Flow, Requirement, Stay, stem
-from pulsevax.model.expr import ZERO, Expr, Param, State, reads_past, walk
+from pulsevax.model.definition import Definition, Flow, Requirement, Stay
+from pulsevax.model.expr import ONE, ZERO, Expr, Param, State, is_constant, reads_past, walk
 from pulsevax.model.lowering import choose_layout
+from pulsevax.model.outcomes import Ends, change_with, flowing, matches, moves_in, pulsed_flows
 from pulsevax.model.packing import packed
 
 # A state's value at a row's time, its change over the row's reporting interval, or its rate of change at that time.
@@ -92,10 +93,15 @@ class _ObservationReader:
 
         root = typed(_ARROW.sub(flow, text), f"the expression for {column}")
         new: dict[int, Node] = {}
+        calls = [node for node in postorder(root) if node.kind == "call" and node.token.text == "total"]
+        within = {id(inner) for call in calls for inner in postorder(call)}
+        outcomes = {outcome.name for outcome in self._definition.outcomes}
         for node in postorder(root):
             new[id(node)] = here = node._replace(args=tuple(new[id(arg)] for arg in node.args))
             if node.kind == "call" and node.token.text == "total":
                 new[id(node)] = self._total(here, totals)
+            elif node.kind == "name" and node.token.text in outcomes and id(node) not in within:
+                new[id(node)] = self._total(here._replace(args=(here,)), totals)
         value = self._resolve(new[id(root)], totals)
         leaves: dict[Expr, Expr] = {Param(name): amount for name, amount in totals.items()}
         for leaf in walk([value], reads_past):
@@ -120,11 +126,28 @@ class _ObservationReader:
         if any(node.kind == "name" and node.token.text in totals for node in postorder(inner)):
             hint = "put factors outside, as in rho*total(S -> I)"
             raise fault("bad-observation", call, "a total holds another, or a flow among other terms", hint)
-        totals[name := f"total {len(totals)}"] = reading("over", self._counter(self._resolve(inner, {})))
-        return call._replace(kind="name", token=call.token._replace(text=name), args=())
+        totals[name := f"total {len(totals)}"] = self._accrued(self._resolve(inner, {}, counting=True), call)
+        return call._replace(kind="name", token=call.token._replace(text=name, strata=()), args=())
 
-    def _resolve(self, node: Node, totals: dict[str, Expr]) -> Expr:
-        value, requirements = resolved(self._definition, node, totals)
+    def _accrued(self, value: Expr, where: Node) -> Expr:
+        """The total of a rate over an interval, with those whom pulses and stays move if it is an outcome's."""
+        definition, moves = self._definition, moves_in(value)
+        gains = tuple(
+            change_with(
+                value, {node: definition.expand(flowing(definition, own, ends)) for node, ends in moves.items()}
+            )
+            for own in (pulsed_flows(definition) if moves else ())
+        )
+        (rate,) = substitute([value], dict.fromkeys(moves, ZERO))
+        counted = reading("over", self._counter(rate, gains)) if {rate, *gains} != {ZERO} else ZERO
+        ended = {node: stacked([self._ended(pair) for pair in ends]) for node, ends in moves.items()}
+        if not is_constant(change_with(value, {node: ONE for node, amount in ended.items() if amount is not ZERO})):
+            message = "a fit can count those whose stay ends only with constant weights"
+            raise fault("bad-observation", where, message, "put the weight outside, as in cfr*total(E -> I)")
+        return add(counted, change_with(value, ended))
+
+    def _resolve(self, node: Node, totals: dict[str, Expr], counting: bool = False) -> Expr:
+        value, requirements = resolved(self._definition, node, totals, counting)
         self._requirements += requirements
         return self._definition.expand(value)
 
@@ -135,32 +158,25 @@ class _ObservationReader:
     def _between(self, source: str | None, target: str | None) -> Expr:
         """Everyone who moves this way in an interval: by flows, in pulses and at the end of a stay."""
         definition = self._definition
-
-        def fitting(move: Flow | Stay) -> tuple[list[int], list[tuple[str | None, str | None]]]:
-            """The places of the elements of a move that are meant, and the ends of all its elements."""
-            ends, meant = ends_of(definition, move), [name and name.replace(" ", "") for name in (source, target)]
-            fits = (
-                all(name in (own, own and stem(own)) for name, own in zip(meant, pair, strict=True)) for pair in ends
-            )
-            return [k for k, fit in enumerate(fits) if fit], ends
-
-        def moved(flow: Flow) -> Expr:
-            places, ends = fitting(flow)
-            return sum_over(flow.amount, places, len(ends))
-
-        pulsed = [[a for a in pulse.actions if isinstance(a, Flow)] for pulse in definition.pulses]
+        wanted: Ends = (source and source.replace(" ", ""), target and target.replace(" ", ""))
+        pulsed = pulsed_flows(definition)
         moves: list[Flow | Stay] = [*definition.flows, *definition.stays, *(flow for own in pulsed for flow in own)]
-        if not any(fitting(move)[0] for move in moves):
+        if not any(matches(definition, move, [wanted]) for move in moves):
             known = [_arrow(*pair) for move in moves for pair in ends_of(definition, move)]
             hint = "the model is written with equations: name the rate, as in onset = beta*S*I, and use total(onset)"
             hint = suggest(_arrow(source, target), dict.fromkeys(known)) if known else hint
             raise InputError("unknown-name", f"the model has no flow {_arrow(source, target)}", hint)
-        rate, *gains = (total(map(moved, flows)) for flows in (definition.flows, *pulsed))
+        rate, *gains = (flowing(definition, flows, [wanted]) for flows in (definition.flows, *pulsed))
         flowed: Expr = reading("over", self._counter(rate, tuple(gains))) if {rate, *gains} != {ZERO} else ZERO
+        return add(flowed, self._ended(wanted))
+
+    def _ended(self, wanted: Ends) -> Expr:
+        """Those who go between these ends within an interval because a stay is over."""
+        definition, found = self._definition, []
         for stay in definition.stays:
-            places, ends = fitting(stay)
-            flowed = add(flowed, self._leavers(stay.source, {ends[k][0] for k in places}))
-        return flowed
+            ends = ends_of(definition, stay)
+            found.append(self._leavers(stay.source, {ends[k][0] for k, _ in matches(definition, stay, [wanted])}))
+        return total(found)
 
     def _leavers(self, state: str, strata: set[str | None], downstream: frozenset[str | None] = frozenset()) -> Expr:
         """Those whose stay in these strata of a state ends within an interval.
