@@ -187,6 +187,13 @@ def test_mistakes_in_the_options(model, options):
         pv.compare(model, 4, **options)
 
 
+def test_a_warning_is_given_once_for_many_strata():
+    model = pv.parse("index k = 1..5\nstate x[k] = 1\nx[k]' = -1\noutcome y = sum(x)\nscenario more: x = 3")
+    (warning,) = pv.compare(model, 2).warnings
+    assert warning.startswith("in 'base', x[1] turns negative")
+    assert warning.endswith("4 more strata of x")
+
+
 def test_the_new_words_are_not_reserved():
     model = pv.parse("parameter off = 1\nstate outcome = 1\nscenario = 2*off\noutcome -> : scenario*outcome")
     assert list(model.states) == ["outcome"]

@@ -23,7 +23,7 @@ from pulsevax.analysis.runs import (
 from pulsevax.analysis.troughs import in_head_counts, trough_warnings
 from pulsevax.engine.interface import SAME_TIME
 from pulsevax.engine.run import RepeatedValues, Run
-from pulsevax.model.definition import declared_name
+from pulsevax.model.definition import declared_name, stem
 from pulsevax.model.expr import Apply, Lagged, state_names, walk
 from pulsevax.model.lowering import choose_layout, lower
 from pulsevax.model.model import Model, compact_of, values_of
@@ -31,6 +31,7 @@ from pulsevax.model.system import Jump, System, run_values
 from pulsevax.model.true_at_start import model_warnings
 from pulsevax.numerics.arrays import Floats
 
+MOST_ALIKE = 3  # strata of one state that each get a warning of their own
 SMOOTH_PLOT = 500  # evenly spaced rows added to the solver's own steps
 
 
@@ -93,24 +94,38 @@ def _without_repeats(rows: Floats, pulses: Floats) -> Floats:
 
 def run_warnings(model: Model, job: Run) -> Iterator[str]:
     """Warn of unsettled conditions, of negative states, and of infected ones that fell out of the range of doubles."""
-    system, negative, underflowed = job.system, job.negative_states, job.underflowed_states
     yield from unsettled_conditions(job)
+    alike: dict[tuple[str, str], list[str]] = {}
+    for name, kind, warning in _state_warnings(model, job):
+        alike.setdefault((stem(name), kind), []).append(warning)
+    for (name, _), own in alike.items():
+        yield from own if len(own) <= MOST_ALIKE else [f"{own[0]}. So do {len(own) - 1:,} more strata of {name}"]
+
+
+def _state_warnings(model: Model, job: Run) -> Iterator[tuple[str, str, str]]:
+    """Each state that turned negative or underflowed, which of these it did, and the warning."""
+    system, negative, underflowed = job.system, job.negative_states, job.underflowed_states
     yield from backwards_lag(job.backwards_from)
     for i, (name, start) in enumerate(model.states.items()) if negative or underflowed else ():
         if i in negative and start >= 0:
             t, jump = negative[i]
             if jump is not None:
                 yield (
-                    f"{name} turns negative at t = {t:.10g}: pulse '{declared_name(system.jumps[jump].name)}' "
-                    f"takes more than there is; cap the amount, as in min(amount, {name})"
+                    name,
+                    "negative",
+                    (
+                        f"{name} turns negative at t = {t:.10g}: pulse '{declared_name(system.jumps[jump].name)}' "
+                        f"takes more than there is; cap the amount, as in min(amount, {name})"
+                    ),
                 )
             else:
                 advice = f"if it is a population, the model lets more leave {name} than it holds"
                 if _has_lagged_loss(system, name):
                     advice += f"; where that is a lagged term, {name} must start with all who entered it before t = 0"
-                yield f"{name} turns negative by t = {t:.6g}: {advice}"
+                yield name, "negative", f"{name} turns negative by t = {t:.6g}: {advice}"
         if i in underflowed and name in model.infected:
-            yield f"{name} fell below 1e-290 at t = {underflowed[i]:.6g} and was set to 0, so it may fail to return"
+            text = f"{name} fell below 1e-290 at t = {underflowed[i]:.6g} and was set to 0, so it may fail to return"
+            yield name, "underflow", text
 
 
 def _has_lagged_loss(system: System, label: str) -> bool:

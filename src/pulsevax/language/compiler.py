@@ -67,7 +67,7 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
     ageing = Ageing(outline, definition, resolver) if outline.ageing else None
     definition = ageing.added_to(definition) if ageing else definition
     if outline.outcomes or outline.scenarios:
-        definition = _with_comparison(replace(definition, texts=text_values), outline, resolver)
+        definition = _with_comparison(definition, outline, resolver)
     check_dependence(definition, resolver.restrictions)
     if data.readings:
         definition = with_series_at_start(definition)

@@ -9,6 +9,7 @@ from pulsevax.language.fields import spread, union
 from pulsevax.language.resolve import Dependence, Resolver
 from pulsevax.language.starts import at_start
 from pulsevax.language.syntax import ChangeClause, Node, ScenarioLine, Token, fault
+from pulsevax.language.texts import text_names
 from pulsevax.model.definition import Change, Definition, Scenario
 from pulsevax.model.expr import Expr, Named, is_constant, state_names
 from pulsevax.model.flatten import element_at, scalars
@@ -73,7 +74,7 @@ def _setting(clause: ChangeClause, definition: Definition, resolve: Resolver) ->
     """The change that `name = value` stands for."""
     name, node = clause.name, clause.value
     assert node
-    if name.text in dict(definition.texts):
+    if name.text not in resolve.kinds and name.text in text_names(definition.text, definition.origin):
         if node.kind != "string" or name.strata:
             raise fault("bad-scenario", node, f"'{name.text}' is a text", f'write {name.text} = "..."')
         return [Change("text", (name.text,), (), text=node.token.text)]
@@ -104,9 +105,7 @@ def _kind(name: Token, definition: Definition, resolve: Resolver) -> str:
         is_pulse = any(pulse.name == name.text for pulse in definition.pulses)
         hint = f"write '{name.text} off', or limit it with 'from' or 'until'" if is_pulse else ""
         message = f"there is no parameter or state '{name.text}'"
-        raise fault(
-            "unknown-name", name, message, hint or suggest(name.text, [*resolve.kinds, *dict(definition.texts)])
-        )
+        raise fault("unknown-name", name, message, hint or suggest(name.text, resolve.kinds))
     if block and block.fixed:
         hint = "multiply it in the model by a parameter of its own, and set that"
         raise fault("bad-scenario", name, f"'{name.text}' is a large table from a file, and cannot be set", hint)

@@ -153,6 +153,11 @@ def _separated(tokens: list[Token]) -> tuple[list[_TextBinding], list[Token]]:
     return bindings, rest and [tokens[0], *rest[1:]]
 
 
+def text_names(text: str, origin: str) -> list[str]:
+    """The names of a model's text parameters."""
+    return [binding.name.text for _, tokens in split_statements(text, origin) for binding in _separated(tokens)[0]]
+
+
 def text_with_texts(text: str, origin: str, values: Mapping[str, str]) -> str:
     """A model's text with these values in the declarations of its text parameters. Every line keeps its number."""
     lines = text.split("\n")

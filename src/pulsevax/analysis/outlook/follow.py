@@ -79,7 +79,7 @@ def outlook(
 
     seasons = end / effective_R.period if effective_R.period and season == "frozen" else 0
     even = np.linspace(0, end, int(min(max(EVEN_ROWS, ROWS_A_SEASON * seasons), MOST_EVEN_ROWS)) + 1)
-    rows, fired, doubts = _rows(system, values, np.union1d(even, [start or 0]), rtol)
+    rows, fired, doubts = _rows(system, values, np.union1d(even, [start or 0]), rtol, _spread(model))
     t = rows[:, 0]
 
     def at(row: Floats) -> float:
@@ -150,16 +150,28 @@ def _with_and_without(model: Model, campaigns: list[str]) -> tuple[Definition, V
     return choose_layout(definition), on, off
 
 
-def _rows(system: System, values: Values, times: Floats, rtol: float) -> tuple[Floats, dict[str, Floats], list[str]]:
+def _spread(model: Model) -> set[str]:
+    """The pulses whose rounds are spread over days."""
+    return {pulse.name for pulse in compact_of(model).pulses if pulse.delivery and pulse.delivery.whole}
+
+
+def _rows(
+    system: System, values: Values, times: Floats, rtol: float, spread: set[str]
+) -> tuple[Floats, dict[str, Floats], list[str]]:
     """Run the system, and return rows of the time and the states, the times at which each pulse fired, and warnings.
 
-    There is a row at each of `times`, on both sides of each pulse, and at some of the solver's steps.
+    There is a row at each of `times`, on both sides of each pulse, and at some of the solver's steps. Of firings
+    that are `spread` over days more closely than those times, only the first and the last get rows.
     """
     end = float(times[-1])
     job = begin(system, values, end, rtol, times, every_step=True).finish()
     require_success(job)
     fired = fired_pulses(job, values, end)
     pulses = np.unique(np.concatenate([np.empty(0), *fired.values()]))
+    close = np.diff(pulses) < end / len(times)
+    inner = np.append(False, close) & np.append(close, False) if len(pulses) else np.zeros(0, bool)
+    sudden = np.concatenate([np.empty(0), *(own for name, own in fired.items() if name not in spread)])
+    pulses = pulses[~inner | np.isin(pulses, sudden)]
     if len(pulses) > MOST_FIRINGS:
         message = f"pulses fire {len(pulses):,} times, and outlook follows at most {MOST_FIRINGS:,}"
         raise InputError("too-many-pulses", message, "shorten the run, or use analyze for a schedule that repeats")

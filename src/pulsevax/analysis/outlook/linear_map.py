@@ -44,12 +44,12 @@ class LinearMap:
 
     def times(self, scales: Sequence[Floats], x: Any) -> Any:
         """The product with a vector, or with a sparse matrix."""
-        known = [x]
+        known, is_vector = [x], isinstance(x, np.ndarray)
         for stage, scale in zip(self.stages, scales, strict=True):
             value = _sum(stage.terms, known)
-            if sparse.issparse(value):
+            if not is_vector:
                 value.data *= np.repeat(scale, np.diff(value.indptr))
-            known.append(value if sparse.issparse(value) else value * scale)
+            known.append(value * scale if is_vector else value)
         return _sum(self.output, known)
 
     def links(self) -> Any:

@@ -12,7 +12,9 @@ from pulsevax.analysis.outlook.linear_map import LinearMap
 from pulsevax.numerics.arrays import Floats, Ints
 
 TOLERANCE = 1e-10  # of the residual, relative to the radius
-BASIS, MOST_RESTARTS = 12, 200  # of Arnoldi's method, which is not slowed much by weakly linked places, as powers are
+# Of Arnoldi's method, which weakly linked places slow far less than they do powers. The basis is doubled after a search
+# that took SLOW_SEARCH times as many products, as happens among such places.
+BASIS, SLOW_SEARCH, MOST_RESTARTS = 12, 4, 200
 # A search starts from the last eigenvector and this share of an even one. The last may be all but absent from the
 # place that has come to lead.
 EVEN_SHARE = 0.01
@@ -36,7 +38,7 @@ class SparseRadius:
         self._scales: list[Floats] = []
         self._solve: Callable[[Floats], Floats] | None = None
         self._identity = sparse.identity(len(self._owner), format="csr")
-        self._solved = False
+        self._solved, self._products = False, 0  # those of the last search
 
     def __call__(self, factors: Sequence[Any]) -> Floats:
         """Each group's radius, given the values of the maps' factors. It is NaN where this method cannot tell."""
@@ -47,7 +49,7 @@ class SparseRadius:
         scales, whole = self._new.scales(factors), np.zeros(len(self._owner))
 
         def generation(x: Floats) -> Floats:
-            whole[self._entries] = x
+            whole[self._entries], self._products = x, self._products + 1
             return np.asarray(self._new.times(scales, solve(whole))[self._entries])
 
         return (
@@ -68,9 +70,10 @@ class SparseRadius:
 
     def _arnoldi(self, generation: Callable[[Floats], Floats]) -> Floats:
         size = len(self._entries)
+        basis, self._products = min(size, BASIS * (2 if self._products > SLOW_SEARCH * BASIS else 1)), 0
         operator, start = LinearOperator((size, size), generation, dtype=float), self._start()
         try:
-            (root,), vector = eigs(operator, 1, which="LR", v0=start, ncv=BASIS, maxiter=MOST_RESTARTS, tol=TOLERANCE)
+            (root,), vector = eigs(operator, 1, which="LR", v0=start, ncv=basis, maxiter=MOST_RESTARTS, tol=TOLERANCE)
         except ArpackError:
             return self._powers(generation)
         self._guess = np.abs(vector[:, 0])

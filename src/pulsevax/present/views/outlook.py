@@ -127,7 +127,7 @@ def draw(result: Outlook, figure: "Figure") -> None:
     figure.set_size_inches(7, 5.4)
     above, below = figure.subplots(2, sharex=True)
     t, R = result.t, result.R
-    above.plot(t, R, color=BLUE, label="with campaigns")
+    above.plot(t, R, color=BLUE, label="with campaigns", zorder=3)
     for k, place in enumerate(result.lapses):
         if k < NAMED_PLACES:
             above.plot(t, result.R_by[place], color=(ORANGE, PURPLE, SKY)[k], linewidth=1, label=label(place, 20, 1))
