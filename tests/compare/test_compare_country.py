@@ -28,7 +28,8 @@ def folder(tmp_path):
     (tmp_path / "plain.epi").write_text(COUNTRY)
     (tmp_path / "full.epi").write_text(
         COUNTRY
-        + 'outcome ill[a, p] = (S[a, p] -> I[a, p])\nscenario stop: sia until 2022-12-31\nscenario fewer: plan = "fewer.csv"'
+        + "outcome ill[a, p] = (S[a, p] -> I[a, p])\nscenario stop: sia until 2022-12-31\n"
+        + 'scenario fewer: plan = "fewer.csv"'
     )
     return tmp_path
 

@@ -194,6 +194,11 @@ def test_a_warning_is_given_once_for_many_strata():
     assert warning.endswith("4 more strata of x")
 
 
+def test_outcomes_and_scenarios_are_shown(model):
+    assert "outcome cases = (S -> I)" in repr(pv.show(model))
+    assert "scenario late: sia from 2021-06-01" in repr(pv.show(model))
+
+
 def test_the_new_words_are_not_reserved():
     model = pv.parse("parameter off = 1\nstate outcome = 1\nscenario = 2*off\noutcome -> : scenario*outcome")
     assert list(model.states) == ["outcome"]

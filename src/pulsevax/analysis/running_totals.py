@@ -34,4 +34,4 @@ def running_total(model: Model, name: str, times: Floats, rtol: float | None) ->
     job = begin(system, run_values(definition, values_of(model)), max(wanted[-1], 1e-100), rtol, wanted).finish()
     require_success(job)
     assert isinstance(observable.value, State)
-    return job.rows[places, 1 + system.offset[observable.value.name]]
+    return np.asarray(job.rows[places, 1 + system.offset[observable.value.name]])

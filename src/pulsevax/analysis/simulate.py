@@ -95,6 +95,7 @@ def _without_repeats(rows: Floats, pulses: Floats) -> Floats:
 def run_warnings(model: Model, job: Run) -> Iterator[str]:
     """Warn of unsettled conditions, of negative states, and of infected ones that fell out of the range of doubles."""
     yield from unsettled_conditions(job)
+    yield from backwards_lag(job.backwards_from)
     alike: dict[tuple[str, str], list[str]] = {}
     for name, kind, warning in _state_warnings(model, job):
         alike.setdefault((stem(name), kind), []).append(warning)
@@ -105,7 +106,6 @@ def run_warnings(model: Model, job: Run) -> Iterator[str]:
 def _state_warnings(model: Model, job: Run) -> Iterator[tuple[str, str, str]]:
     """Each state that turned negative or underflowed, which of these it did, and the warning."""
     system, negative, underflowed = job.system, job.negative_states, job.underflowed_states
-    yield from backwards_lag(job.backwards_from)
     for i, (name, start) in enumerate(model.states.items()) if negative or underflowed else ():
         if i in negative and start >= 0:
             t, jump = negative[i]

@@ -74,14 +74,14 @@ class FlowReader:
             if not name.strata:
                 self._require_no_variable(name)
         sides: list[Sequence[str | None]] = []
-        for name, field in zip(names, fields, strict=True):
-            if name and field:
+        for end, field in zip(names, fields, strict=True):
+            if end and field:
                 assert isinstance(field.expr, ConstantArray | Number)
                 positions = field.expr.values if isinstance(field.expr, ConstantArray) else field.expr.value
-                elements = resolve.elements(name.text)
+                elements = resolve.elements(end.text)
                 sides.append([elements[int(k)] for k in laid_out(positions, field.axes, axes)])
             else:
-                sides.append([name and name.text] * count(axes))
+                sides.append([end.text if end else None] * count(axes))
         wanted: list[Ends] = list(zip(sides[0], sides[1], strict=True))
         sudden: list[Flow | Stay] = [*definition.stays, *(flow for own in pulsed_flows(definition) for flow in own)]
         amount = flowing(definition, definition.flows, wanted)

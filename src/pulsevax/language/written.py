@@ -62,7 +62,8 @@ class PrintedLine(NamedTuple):
 def is_summarised(definition: Definition) -> bool:
     """Whether the model is printed as it was written, rather than as one equation for each state."""
     delivered = any(pulse.delivery for pulse in definition.pulses)
-    return bool(definition.indices or definition.stays or definition.files or definition.has_calculus or delivered)
+    further = definition.has_calculus or delivered or definition.outcomes or definition.scenarios
+    return bool(definition.indices or definition.stays or definition.files or further)
 
 
 def statements_of(definition: Definition) -> list[Statement]:
@@ -73,7 +74,7 @@ def statements_of(definition: Definition) -> list[Statement]:
 
 
 def sections(definition: Definition) -> list[list[PrintedLine]]:
-    """The lines to print, in groups: indices, functions, quantities, equations, flows, histories and each pulse."""
+    """The lines to print, in groups of one kind of statement. Each pulse is a group of its own."""
     outline = declare(statements_of(definition), definition.origin, definition.text)
     calendar = outline.calendar
     heading = [PrintedLine("", f"index {index.name} =", (_labels(index.labels),)) for index in definition.indices]
@@ -101,6 +102,8 @@ def sections(definition: Definition) -> list[list[PrintedLine]]:
         [PrintedLine(_name(b.name), "history", (_value(b.value),)) for b in outline.histories],
         _ageing(outline.ageing) if outline.ageing else [],
         *([_header(p), *(row._replace(indented=True) for row in _actions(p.actions))] for p in outline.pulses),
+        [PrintedLine("", f"outcome {_name(b.name)} =", (_value(b.value),)) for b in outline.outcomes],
+        [PrintedLine("", f"scenario {own.name}:", (own.text,)) for own in definition.scenarios],
     ]
     return [section for section in found if section]
 
@@ -223,6 +226,9 @@ def _visit(node: Node, args: tuple[Expr, ...]) -> Expr:
         case "link":
             previous = args[0].children[1] if node.args[0].kind == "link" else args[0]
             return Apply("and", (args[0], Apply(op, (previous.children[1], args[1]))))
+        case "flow":
+            source, target = (_name(end.token) if end.kind == "name" else "" for end in node.args)
+            return Phrase("words", f"({f'{source} -> {target}'.strip()})", ())
         case "sum":
             return Phrase("sum", _strata(node.token), args)
         case "keyword":

@@ -74,7 +74,7 @@ def outlook(
         raise InputError("no-transmission", "no term that makes new infections was found", hint)
     system = system_with_counters(as_written(counting), list(counters.values()))
     declared = definition.period and definition.expand(definition.period)
-    places = index and partial(infected_by, definition, index=index)
+    places = partial(infected_by, definition, index=index) if index else None
     effective_R = EffectiveR(marked(model, definition), values, declared, season == "averaged", places)
 
     seasons = end / effective_R.period if effective_R.period and season == "frozen" else 0

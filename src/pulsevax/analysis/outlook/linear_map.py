@@ -59,7 +59,7 @@ class LinearMap:
         for k, terms in enumerate(sums):
             if blocks[k][k] is None:
                 blocks[k][k] = sparse.csr_matrix((_rows(terms), _rows(terms)))
-        return abs(sparse.bmat(blocks, format="csr"))
+        return sparse.bmat(blocks, format="csr")
 
     def within(self, groups: Sequence[Ints]) -> "LinearMap":
         """The block-diagonal map of these groups of elements, in turn, without whatever links two of them."""

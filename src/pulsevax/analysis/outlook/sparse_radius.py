@@ -89,7 +89,7 @@ class SparseRadius:
         owner, x = self._owner[self._entries], self._start()
 
         def sums(values: Floats) -> Floats:
-            return np.bincount(owner, values, self._count)
+            return np.asarray(np.bincount(owner, values, self._count), float)
 
         for step in range(MOST_POWERS):
             x = x / sums(np.abs(x))[owner]

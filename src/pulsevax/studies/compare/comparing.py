@@ -108,7 +108,9 @@ def compare(
 
 def _splits(by: object) -> tuple[str, ...]:
     """What to split the table by, from a list or from text with commas."""
-    names = by.split(",") if isinstance(by, str) else list(by) if isinstance(by, Iterable) else [by] if by else []
+    names: list[Any] = (
+        by.split(",") if isinstance(by, str) else list(by) if isinstance(by, Iterable) else [by] if by else []
+    )
     for name in names:
         if not isinstance(name, str):
             raise InputError("bad-option", f"totals cannot be split by {name!r:.60}", 'write by=["year", "age"]')
