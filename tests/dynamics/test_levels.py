@@ -163,7 +163,7 @@ def test_timed_pulses_stages_and_a_conserved_total_agree_with_a_long_run():
     model = pv.parse(
         "state S = 800, I = 20, R = 180\ninfected I\n-> S: 0.1*(S + I + R)\nS -> I: 0.0008*S*I\n"
         "I -> R after gamma(shape=2, mean=5)\n"
-        "R -> S: 0.05*R\nS, I, R ->: 0.1 per capita\npulse routine every 4.5:\n  S -> R: 0.15*S\n"
+        "R -> S: 0.05*R\nS, I, R ->: 0.1 per capita\npulse routine every 5.5:\n  S -> R: 0.3*S\n"
         "pulse response when I > 100:\n  S -> R: 0.3*S\n  I -> R: 0.4*I"
     )
     found = pv.orbit(model)
