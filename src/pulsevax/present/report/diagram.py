@@ -23,6 +23,7 @@ BOX = 140  # the width of a state's box
 GAP = 44  # between two boxes that an arrow joins
 PORT = 24  # between the ends of arrows on one side of a box
 LANE = 12  # between the vertical stretches of arrows on the left
+LOOP = 22  # how far an arrow from a box to itself stands out
 LETTER = 6.8  # a generous mean width of a label's letters
 # Lengths, in letters.
 LONGEST_LABEL = 16  # a longer one goes into the key
@@ -86,23 +87,32 @@ def diagram(model: Model) -> FlowDiagram:
     links = [link._replace(label=_shortened(link, result.key)) for link in links]
     direct: dict[int, Arrow] = {}
     lanes: dict[Arrow, tuple[int, int]] = {}
+    loops: list[list[Arrow]] = [[] for _ in names]  # between the strata of one state
     outside: list[list[Arrow]] = [[] for _ in names]
     for link in sorted(links, key=lambda link: bool(link.pulse)):
         if not (link.source and link.target):
             outside[row[link.source or link.target or ""]].append(link)
+        elif link.source == link.target:
+            loops[row[link.source]].append(link)
         elif row[link.target] != row[link.source] + 1 or direct.setdefault(row[link.source], link) is not link:
             lanes[link] = row[link.source], row[link.target]
     depth = _depths(lanes)
     ports = [_ports(i, lanes, depth) for i in range(len(names))]
     stub = 18 + _widest(list(lanes)) if lanes else 0
+    if any(loops):
+        stub = max(stub, LOOP + 12 + _widest([link for own in loops for link in own]))
     left = 4 + stub + LANE * max(depth.values(), default=0)
     reach = max(44, 18 + _widest([link for own in outside for link in own])) if any(outside) else 0
     result.width = left + BOX + max(reach, _widest(list(direct.values())) + 12 - BOX / 2) + 4
     y, heights = 4.0, dict[tuple[Arrow, bool], float]()
     for i, name in enumerate(names):
-        box = _box(model, name, left, y, max(len(ports[i]), len(outside[i])))
+        box = _box(model, name, left, y, max(len(loops[i]) + len(ports[i]), len(outside[i])))
         result.boxes.append(box)
-        heights |= dict(zip(ports[i], _levels(box, len(ports[i])), strict=True))
+        levels = _levels(box, len(loops[i]) + len(ports[i]))
+        heights |= dict(zip(ports[i], levels[len(loops[i]) :], strict=True))
+        for link, level in zip(loops[i], levels, strict=False):
+            path = f"M{left},{level - 10} h{6 - LOOP} a6,6 0 0 0 0,12 H{left - 2}"
+            result.lines.append(DrawnArrow(path, bool(link.pulse), link.label, left - LOOP - 4, level, "end"))
         for link, level in zip(outside[i], _levels(box, len(outside[i])), strict=True):
             near, far = left + BOX, left + BOX + reach
             path = f"M{near},{level} H{far - 1}" if link.source else f"M{far},{level} H{near + 2}"

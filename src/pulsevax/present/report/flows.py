@@ -52,8 +52,7 @@ def arrows(model: Model) -> list[Arrow]:
         pulse = group[0].sign.split()[1] if group[0].sign.startswith("pulse ") else ""
         own = [arrow for line in group for arrow in _stated(line)] + _inferred(symbols, group)
         if group[0].sign.startswith(("ageing ", "aging ")):
-            born = re.split("[ ,]", group[0].sign)[1]
-            own = [Arrow(None, born, "births", ends=group[0].sign), *own]
+            own = [*_ageing(group[0]), *(arrow._replace(ends=f"{arrow.ends} on reaching that age") for arrow in own)]
         found += (arrow._replace(pulse=pulse) for arrow in own)
     # A state with one stratum goes by the name of that stratum.
     boxes = {stem(name): name for name in definition.sizes}
@@ -75,6 +74,14 @@ def _stated(line: PrintedLine) -> Iterator[Arrow]:
     for source, target in pairs:
         strata = {end.partition("[")[2] for end in (source, target) if end}
         yield Arrow(source and stem(source), target and stem(target), label, "", ends, len(strata - {""}) > 1)
+
+
+def _ageing(line: PrintedLine) -> Iterator[Arrow]:
+    """The births that an `ageing` statement brings to its first state, and a loop on each of its states."""
+    states = [stem(name) for name in re.split(r",? ", line.sign)[1:-2]]  # between the keyword and "following pop"
+    yield Arrow(None, states[0], "births")
+    for state in states:
+        yield Arrow(state, state, "growing older, with deaths and migration", "", line.sign, True)
 
 
 def _inferred(symbols: Symbols, lines: Sequence[PrintedLine]) -> list[Arrow]:

@@ -18,7 +18,7 @@ from pulsevax.analysis.analyze import analyze
 from pulsevax.analysis.imports import without_imports
 from pulsevax.analysis.outlook import Outlook
 from pulsevax.analysis.outlook.next_round import next_round
-from pulsevax.analysis.results import Analysis, Simulation
+from pulsevax.analysis.results import Analysis
 from pulsevax.analysis.sensitivity import sensitivity
 from pulsevax.analysis.simulate import simulate
 from pulsevax.analysis.threshold.invasion import Invasion
@@ -43,7 +43,9 @@ MOST_BARS = 15  # the largest elasticities; the page says how many it leaves out
 MOST_VALUES = 120  # rows in each table of values, likewise
 MOST_STRATA = 4  # a name with more has one row, with the range of its values
 SECONDS = 30.0  # the time limit of each part, so that one slow part cannot hold up the page
-RTOL = 1e-8  # that of `outlook` and `compare`, so that the page and those commands agree
+LEADING_SECONDS = 180.0  # that of the parts on the first screen, which take several runs each
+_LEADING = ("scenarios", "next campaign")
+RTOL = 1e-8  # that of `simulate`, `outlook` and `compare`, so that the page and those commands agree
 _PAGES = jinja2.Environment(
     loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
     autoescape=True,
@@ -55,7 +57,7 @@ _PAGES = jinja2.Environment(
 
 def _whole_dates(text: str) -> Markup:
     """The text, escaped, with its dates marked so that no line breaks inside one."""
-    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", escape(text)))
+    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", str(escape(text))))
 
 
 _PAGES.filters["whole_dates"] = _whole_dates
@@ -85,6 +87,10 @@ class _Parts:
             self.missing[name] = wording.reason(error)
             return None
 
+    def timed(self, name: str, work: Callable[[], T]) -> T | None:
+        """`attempt`, within the time limit of the part that has this name."""
+        return self.attempt(name, partial(within, LEADING_SECONDS if name in _LEADING else SECONDS, work))
+
 
 def build(model: Model, until: float | None) -> Report:
     """Compute every part of the report and fill in the page. A part that fails is left out, with its reason."""
@@ -110,14 +116,17 @@ def build(model: Model, until: float | None) -> Report:
         finding = _long_run_finding(analysis, parts) if analysis else None
         closed = parts.closed or model
         sections |= {"map": lambda: _map(closed, analysis), "sensitivities": lambda: _sensitivities(closed, parts)}
-    found = {name: parts.attempt(name, partial(within, SECONDS, work)) for name, work in sections.items()}
+    found = {name: parts.timed(name, work) for name, work in sections.items()}
+    if found["trajectory"]:
+        found["run_error"] = parts.timed("error of the run", lambda: _run_error(model, end()))
     warnings = tuple(dict.fromkeys(wording.with_dates(model, warning) for warning in parts.warnings))
     # A path would tell the reader about the author's computer.
     name = "" if definition.origin == "<text>" else os.path.basename(definition.origin)
+    dates = wording.dates_of_values(model)
     html = _PAGES.get_template("report.html").render(
         found,
         title=model.title or name or "Untitled model",
-        changes=[f"{key} = {number(value, 8)}" for key, value in settings_of(model).items()],
+        changes=[f"{key} = {dates.get(key) or number(value, 8)}" for key, value in settings_of(model).items()],
         finding=finding,
         missing=parts.missing,
         warnings=[warning.replace(definition.origin, name or definition.origin) for warning in warnings],
@@ -138,7 +147,7 @@ def build(model: Model, until: float | None) -> Report:
 
 def _outlook_finding(outlook: Outlook, parts: _Parts) -> wording.Finding:
     parts.warnings += outlook.warnings
-    next_one = parts.attempt("next campaign", partial(within, SECONDS, lambda: next_round(outlook)))
+    next_one = parts.timed("next campaign", lambda: next_round(outlook))
     return protection.finding(outlook, next_one)
 
 
@@ -190,24 +199,23 @@ def _analysis(model: Model, parts: _Parts) -> Analysis:
 
 
 def _trajectory(model: Model, until: float, parts: _Parts) -> dict[str, Any]:
-    run = simulate(model, until)
+    run = simulate(model, until, rtol=RTOL)
     parts.warnings += run.warnings
     held = rounds_held(model, run.pulses)
     fired = [f"'{name}' ({count(len(np.unique(times)), 'time')})" for name, times in held.items() if len(times)]
-    check = parts.attempt("error of the run", lambda: _run_error(run))
     summed = len(curves_to_draw(run)[1]) < len(run.states)
-    words = {"end": wording.moment(model, run.t[-1]), "fired": listed(fired), "error": check, "summed": summed}
+    words = {"end": wording.moment(model, run.t[-1]), "fired": listed(fired), "summed": summed}
     return {"picture": pictures.trajectory(run), **words}
 
 
-def _run_error(run: Simulation) -> str:
+def _run_error(model: Model, until: float) -> str:
     """A sentence on the run's numerical error, which is measured by repeating it at a finer tolerance."""
-    times = np.linspace(0, run.t[-1], 201)
-    usual, finer = (simulate(run.model, times=times, rtol=rtol) for rtol in (run.rtol, run.rtol / 100))
+    times = np.linspace(0, until, 201)
+    usual, finer = (simulate(model, times=times, rtol=rtol) for rtol in (RTOL, RTOL / 100))
     change = max(np.abs(usual[name] - x).max() / (np.abs(x).max() or 1) for name, x in finer.states.items())
     doubt = " That is large: read the curves' general shape, not their details." if change > 1e-3 else ""
     return (
-        f"The run has a relative tolerance of {run.rtol:g}. With one 100 times finer, at 201 even times, no state "
+        f"The run has a relative tolerance of {RTOL:g}. With one 100 times finer, at 201 even times, no state "
         f"changed by more than {number(change, 2)} of its largest value.{doubt}"
     )
 
@@ -253,7 +261,7 @@ def _tables(model: Model) -> Iterator[tuple[str, list[tuple[str, str, str, str]]
     values, dates = {**model.parameters, **model.states}, wording.dates_of_values(model)
     long = {name: block for block in definition.blocks if len(block.elements) > MOST_STRATA for name in block.elements}
     for heading, declared in (("Parameter", definition.parameters), ("State at the start", definition.states)):
-        rows = []
+        rows = [(name, text, "", "") for name, text in definition.texts] if heading == "Parameter" else []
         for item in declared:
             row = (
                 item.name,

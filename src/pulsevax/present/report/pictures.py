@@ -28,6 +28,7 @@ from pulsevax.present.words import time_label
 
 WIDE, NARROW = 7.0, 3.7  # inches
 DATE_LETTERS = 36  # that fit along a narrow time axis, gaps included
+LEGEND_LETTERS = 42  # that fit in a row of a narrow legend
 _INK = "#39434d"
 _LOOK: dict[Any, Any] = {
     "axes.edgecolor": "#9aa3ab",
@@ -99,7 +100,8 @@ def burden_by_year(model: Model, burden: Burden) -> Picture:
     """Plot each outcome through time, with a line for each scenario."""
 
     def draw(figure: Figure, narrow: bool) -> None:
-        columns = 2 if narrow else 4
+        longest = min(LEGEND_LETTERS, max(len(name) for name in [*burden.scenarios, "campaign"]))
+        columns = max(1, min(4, LEGEND_LETTERS * (1 if narrow else 2) // (longest + 4)))
         figure.set_figheight(0.6 + 2.0 * len(burden.rates) + 0.2 * (len(burden.scenarios) // columns))
         panels = figure.subplots(len(burden.rates), sharex=True, squeeze=False)[:, 0]
         for axes, (outcome, rates) in zip(panels, burden.rates.items(), strict=True):
@@ -107,7 +109,7 @@ def burden_by_year(model: Model, burden: Burden) -> Picture:
             for name, own in rates.items():
                 colour, dashes = burden.colours[name], "--" if burden.colours[name] in drawn else "-"
                 drawn.add(colour)
-                axes.stairs(own, burden.t, baseline=None, color=colour, ls=dashes, lw=1.4, label=label(name, 20))
+                axes.stairs(own, burden.t, baseline=None, color=colour, ls=dashes, lw=1.4, label=label(name, longest))
             fit_axes(axes, burden.t, list(rates.values()), False)
             axes.set_ylabel(label(f"{outcome} {burden.per}", 28))
             axes.yaxis.set_major_formatter("{x:,.12g}")

@@ -7,9 +7,7 @@ from typing import NamedTuple
 from pulsevax.analysis.results import Analysis, Critical, Verdict
 from pulsevax.errors import PulsevaxError
 from pulsevax.model.dates import model_date
-from pulsevax.model.definition import At, Every
-from pulsevax.model.expr import Param
-from pulsevax.model.model import Model, compact_of
+from pulsevax.model.model import Model, compact_of, dated_parameters
 from pulsevax.present.terminal import Tone
 from pulsevax.present.views import critical
 from pulsevax.present.words import described, digits_known, number, time_unit
@@ -114,15 +112,9 @@ def at(model: Model, time: float) -> str:
 
 
 def dates_of_values(model: Model) -> dict[str, str]:
-    """The date that each parameter stands for, of those that say when a pulse fires."""
-    definition, names = compact_of(model), set[str]()
-    for pulse in definition.pulses:
-        trigger = pulse.trigger
-        times = trigger.times if isinstance(trigger, At) else ()
-        if isinstance(trigger, Every):
-            times = tuple(time for time in (trigger.start, trigger.end) if time and time is not trigger.period)
-        names |= {time.name for time in times if isinstance(time, Param)}
-    dates = {name: model_date(model.parameters[name], definition.calendar) for name in names & model.parameters.keys()}
+    """The date that each parameter stands for, of those that are points in the calendar."""
+    calendar = compact_of(model).calendar
+    dates = {name: model_date(model.parameters[name], calendar) for name in dated_parameters(model)}
     return {name: str(date) for name, date in dates.items() if date}
 
 
