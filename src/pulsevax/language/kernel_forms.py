@@ -161,11 +161,14 @@ def _gamma(weights: Sequence[Expr], power: Expr, rate: Expr, require: Require) -
     require(order, DIVERGES)
     if order is ONE:
         return WeightedKernel((*weights, *factors_of(div(1, rate))), Kernel("exponential", (div(1, rate),)))
+    return WeightedKernel((*weights, gamma_weight(order, rate)), Kernel("gamma", (order, div(order, rate))))
+
+
+def gamma_weight(order: Expr, rate: Expr) -> Expr:
+    """The integral of S^(order - 1)*exp(-rate*S) over all ages."""
     if isinstance(order, Number) and order.value.is_integer() and 0 < order.value <= LONGEST_CHAIN:
-        weight = div(math.gamma(order.value), apply("^", rate, order))
-    else:
-        weight = apply("exp", sub(apply("lgamma", order), mul(order, apply("log", rate))))
-    return WeightedKernel((*weights, weight), Kernel("gamma", (order, div(order, rate))))
+        return div(math.gamma(order.value), apply("^", rate, order))
+    return apply("exp", sub(apply("lgamma", order), mul(order, apply("log", rate))))
 
 
 def _gamma_terms(formula: Expr) -> list[tuple[Expr, Expr, Expr]] | None:
@@ -201,7 +204,7 @@ def _monomial(node: Expr) -> tuple[Expr, Expr] | None:
     """The scale and the power of scale*S^power."""
     match node:
         case Apply("^", (base, power)) if is_fixed(power) and (inner := _monomial(base)):
-            return apply("^", inner[0], power), mul(inner[1], power)
+            return ONE if inner[0] is ONE else apply("^", inner[0], power), mul(inner[1], power)
         case Apply("sqrt", (base,)) if inner := _monomial(base):
             return apply("sqrt", inner[0]), mul(inner[1], 0.5)
         case Apply("/", (scale, base)) if is_fixed(scale) and (inner := _monomial(base)):

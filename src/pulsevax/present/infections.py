@@ -5,7 +5,7 @@ from itertools import groupby
 
 from pulsevax.analysis.threshold.incidence import split
 from pulsevax.language.lexer import split_statements
-from pulsevax.language.printing import expression_text
+from pulsevax.language.printing import term_text
 from pulsevax.model.definition import Definition, stem
 from pulsevax.model.expr import ZERO, Expr
 from pulsevax.model.model import Model, compact_of, flat_definition
@@ -23,7 +23,7 @@ def as_stated(model: Model, terms: tuple[str, ...]) -> tuple[str, ...]:
     found: dict[tuple[int, str], set[str]] = {}
     for line, state, gain in _gains(definition):
         parts = split(definition.expand(gain), set(definition.infected))
-        found.setdefault((line, stem(state)), set()).update(f"{state}: {expression_text(p.value)}" for p in parts)
+        found.setdefault((line, stem(state)), set()).update(f"{state}: {term_text(p.value)}" for p in parts)
     new = set(terms)
     found = {key: own for key, own in sorted(found.items()) if own & new}
     whole = all(own <= new for own in found.values())

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 
 from pulsevax.analysis.threshold.inference import Kind, infer
 from pulsevax.analysis.threshold.monomials import monomials
-from pulsevax.language.printing import expression_text
+from pulsevax.language.printing import term_text
 from pulsevax.model.algebra import add, apply, mul, rebuild, shift, sub, substitute, total
 from pulsevax.model.expr import TIME, ZERO, Expr, Lagged, Param, State, fold, is_constant, reads_past, state_names, walk
 from pulsevax.model.system import System
@@ -86,7 +86,8 @@ class Incidence:
     def listed(self) -> list[tuple[str, str]]:
         """The terms of new infections as text, each with the infected state that it changes."""
         pairs = zip(self._system.owners, self._parts, strict=True)
-        return [(n, expression_text(e)) for n, parts in pairs if n in self._infected for e, kind in parts if kind]
+        texts = ((n, term_text(e)) for n, parts in pairs if n in self._infected for e, kind in parts if kind)
+        return [(name, text) for name, text in texts if text != "0"]  # as the second part of a signed kernel is
 
     def _rewritten(self, change: Callable[[Expr, Kind], Expr], throughout: bool) -> System:
         expressions = list(self._system.expressions)
