@@ -29,7 +29,7 @@ def folder(tmp_path):
     (tmp_path / "full.epi").write_text(
         COUNTRY
         + "outcome ill[a, p] = (S[a, p] -> I[a, p])\nscenario stop: sia until 2022-12-31\n"
-        + 'scenario fewer: plan = "fewer.csv"'
+        + 'scenario mild: beta = 1\nscenario fewer: plan = "fewer.csv"'
     )
     return tmp_path
 
@@ -53,6 +53,9 @@ def test_a_table_that_is_cut_short_is_like_a_shorter_one(folder):
     ours = result.to_pandas().set_index("scenario")
     assert np.allclose(ours.total["stop"], ours.total["fewer"], rtol=1e-6)
     assert result.averted["base"]["ill"] > 0
+    assert result.averted["mild"]["ill"] > 0
+    assert result.doses_per_averted["mild"]["ill"] is None
+    assert result.doses_per_averted["base"]["ill"] == pytest.approx(4500 / result.averted["base"]["ill"])
     with pytest.raises(pv.InputError):
         result.save(folder / "fewer.csv")
     assert list(ours.total["stop"])[10:] == pytest.approx([500, 500, 0, 0, 0, *[800] * 5])

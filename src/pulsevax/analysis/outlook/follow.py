@@ -28,7 +28,7 @@ from pulsevax.analysis.runs import (
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import differentiate
 from pulsevax.model.counters import system_with_counters
-from pulsevax.model.definition import Definition
+from pulsevax.model.definition import Definition, Flow, Pulse, stem
 from pulsevax.model.expr import ONE, Expr, State, state_names
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, resolve, settings_of
@@ -192,8 +192,8 @@ def _warnings(model: Model, system: System, rows: Floats, R: Floats, campaigns: 
         yield "no pulse protects uninfected people, so nothing is averted; name any campaigns"
     infected = set(system.infected)
     movers = [j.name for j in system.jumps if any(n in infected and not _adds_only(n, e) for n, e in j.values.items())]
-    own = {pulse.name for pulse in compact_of(model).pulses}
-    if moved := [f"'{name}'" for name in dict.fromkeys(movers) if name in own]:
+    own = (p for p in compact_of(model).pulses if p.name in movers and not _records_doses(p, compact_of(model)))
+    if moved := list(dict.fromkeys(f"'{pulse.declared_name}'" for pulse in own)):
         yield f"R counts flows only: it leaves out what pulse {' and '.join(moved)} does to the infected"
     if not np.isfinite(R).all():
         time = rows[np.argmin(np.isfinite(R)), 0]
@@ -216,6 +216,14 @@ def _warnings(model: Model, system: System, rows: Floats, R: Floats, campaigns: 
             f"the infection returns from {infection[trough]:.1g} at t = {rows[trough, 0]:.4g}, where a real one would "
             "have died out; add imported cases before relying on the cases averted"
         )
+
+
+def _records_doses(pulse: Pulse, definition: Definition) -> bool:
+    """Whether a pulse is a round that leaves the infected in their states, and so only adds to their doses."""
+    infected = set(map(stem, definition.infected))
+    ends = ((a.source, a.target) if isinstance(a, Flow) else (a.state, None) for a in pulse.actions)
+    states = ({stem(end or "") for end in pair} for pair in ends)
+    return bool(pulse.delivery) and all(len(own) == 1 or own.isdisjoint(infected) for own in states)
 
 
 def _adds_only(name: str, value: Expr) -> bool:

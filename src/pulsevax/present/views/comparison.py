@@ -42,6 +42,7 @@ def summary(result: Comparison) -> list[SummaryBlock]:
         blocks.append(Paragraph("The model declares no outcome, so cases are all its new infections.", "faint"))
     if result.doses and DOSES not in (*_outcomes(result), *definition.sizes):
         note = "Doses are those of pulses. They leave out vaccination that is written as a flow, as routine often is."
+        note += " So doses for each are given only where a scenario differs from the baseline in its pulses alone."
         blocks.append(Paragraph(note, "faint"))
     return blocks
 
@@ -131,6 +132,7 @@ def draw(result: Comparison, figure: "Figure", *, log: bool = False) -> None:
                 lower, upper = result.intervals["series"][own][name] / widths
                 axes.stairs(upper, result.t, baseline=lower, fill=True, color=colour, alpha=0.15, linewidth=0)
         axes.set_ylabel(label(f"{name} {'a year' if calendar else 'per unit of time'}", 28))
+        axes.yaxis.set_major_formatter(lambda value, _: amount(value))
         if log and any(own[name].max() > 0 for own in result.series.values()):
             axes.set_yscale("log")
         elif all(own[name].min() >= -1e-6 * own[name].max() for own in result.series.values()):
@@ -149,7 +151,9 @@ def _mark_campaigns(result: Comparison, axes: "Axes", colours: dict[str, str]) -
     for k, (own, colour) in enumerate(colours.items()):
         times = result.campaigns[own]
         axes.plot(times, np.full(len(times), k), "v", color=colour, markersize=4, clip_on=False, in_layout=False)
-    axes.set_yticks(range(len(colours)), [label(own, 16, 1) for own in colours])
+    axes.set_yticks(
+        range(len(colours)), [label(own if len(own) <= 16 else f"{own[:7]}..{own[-7:]}") for own in colours]
+    )
     axes.set_ylim(len(colours) - 0.4, -0.6)
     axes.set_title("campaigns", loc="left", pad=2)
     axes.tick_params(axis="y", length=0)

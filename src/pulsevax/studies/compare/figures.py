@@ -25,6 +25,7 @@ class Figures:
         self.series = self._each(lambda scenario, name: self._of(scenario, shared.tallies[name]).sum(axis=2))
         self.totals = self._each(lambda scenario, name: self.series[scenario][name].sum(axis=1))
         self.averted = self._each(lambda scenario, name: self.totals[baseline][name] - self.totals[scenario][name])
+        self._comparable = {scenario: shared.differ_only_in_doses(scenario, baseline) for scenario in amounts}
         tally = shared.tallies.get(DOSES)
         self.doses = {scenario: self._of(scenario, tally).sum(axis=(1, 2)) for scenario in amounts} if tally else {}
 
@@ -38,8 +39,10 @@ class Figures:
         return np.where(np.abs(difference) > NOISE * self._rtol * np.abs(size), difference, 0)
 
     def _trade(self, scenario: str, name: str) -> tuple[Floats, Floats]:
-        """In each sample, the further doses and what is averted, each 0 where it is within the error of the runs."""
+        """In each sample, the further doses and what is averted, or 0 for what is only error or has other causes."""
         usual = self.doses[self._baseline]
+        if not self._comparable[scenario]:
+            return 0 * usual, 0 * usual
         averted = self._beyond_error(self.averted[scenario][name], self.totals[self._baseline][name])
         return self._beyond_error(self.doses[scenario] - usual, usual), averted
 

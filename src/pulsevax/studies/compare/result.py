@@ -38,7 +38,8 @@ class Comparison(Result):
         For each scenario, the doses that its pulses give. It is None if the model has no doses to count.
     doses_per_averted
         For each scenario and outcome, the doses beyond the baseline's for each one averted. It is None where
-        the scenario with more doses does not do better, and is itself None without `doses`.
+        the scenario with more doses does not do better, or the two also differ in their flows or their start, as
+        in routine coverage, and the model does not count its own doses. It is itself None without `doses`.
     by
         What `table` is split by: "year", and the names of indices.
     table

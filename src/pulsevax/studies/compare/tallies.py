@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 from pulsevax.analysis.outlook.cases import infections
 from pulsevax.errors import InputError, suggest
+from pulsevax.language.usage import reached
 from pulsevax.model.campaigns import campaign_pulses
 from pulsevax.model.counters import Counter, system_with_counters
 from pulsevax.model.definition import Definition, Index, Scenario, stem
 from pulsevax.model.doses import dose_gains
-from pulsevax.model.expr import ZERO
+from pulsevax.model.expr import ZERO, Named, Param, State
 from pulsevax.model.lowering import as_written, choose_layout
 from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.model.outcomes import Accrual, accrual, cells_of, in_layout, pooled_counters
@@ -83,6 +84,22 @@ class ScenarioSystem:
         scenario = next(own for own in self.scenarios if own.name == name)
         given = {**settings_of(self.model), **drawn}
         return scenario_settings(compact_of(self.model), self.scenarios, scenario, given)
+
+    def differ_only_in_doses(self, first: str, second: str) -> bool:
+        """Whether what one scenario averts against another can be put down to the doses that are counted.
+
+        It cannot if they differ in their flows or their start, as in routine coverage, unless the model counts its own.
+        """
+        definition = compact_of(self.given)
+        if DOSES in (*self.outcomes, *definition.sizes):
+            return True
+        ours, theirs = (
+            set(next(own for own in self.scenarios if own.name == name).changes) for name in (first, second)
+        )
+        changed = {name for change in ours ^ theirs if change.kind in ("value", "formula") for name in change.names}
+        starts = [root for state in definition.states for root in (State(state.name), state.initial)]
+        used = reached(definition, [*definition.rates.values(), *(stay.duration for stay in definition.stays), *starts])
+        return changed.isdisjoint(node.name for node in used if isinstance(node, Param | Named | State))
 
     def _kept(self, *shapes: Sequence[Index]) -> tuple[Index, ...]:
         return tuple(index for index in self._by if all(index in shape for shape in shapes))
