@@ -273,7 +273,7 @@ class PulseReader:
             if node.name != doubled or places is None:
                 return 1.0
             size = self.definition.sizes[node.name]
-            return 1.0 + np.isin(np.arange(size), list(places)) if size > 1 else 2.0
+            return np.where(np.isin(np.arange(size), list(places)), 2.0, 1.0) if size > 1 else 2.0
 
         if (doubled, places) not in self._growths:
             self._growths[doubled, places] = _mean_value(self.definition, _infected_growth(self.definition), leaf)

@@ -94,7 +94,8 @@ class Vaccination:
     @cached_property
     def shares(self) -> dict[str, Expr]:
         """For each state that the pulse takes people from, the share of each stratum that gets a dose."""
-        definition, found = self._definition, dict.fromkeys((move.source for move in self.moves), ZERO)
+        definition = self._definition
+        found: dict[str, Expr] = dict.fromkeys((move.source for move in self.moves), ZERO)
         recorded = {(move.source, k) for move in self._recording for k in move.places}
         for move in self.moves:
             # Where the failures move too, the moves add up to the doses. Elsewhere the efficacy has to be taken out.

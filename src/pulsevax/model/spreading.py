@@ -13,7 +13,7 @@ from dataclasses import replace
 from pulsevax.errors import InputError
 from pulsevax.model.algebra import add, apply, div, mul, sub, substitute
 from pulsevax.model.arrays import picked, pooled
-from pulsevax.model.definition import Assignment, Definition, Flow, Pulse
+from pulsevax.model.definition import Assignment, Definition, Delivery, Flow, Pulse
 from pulsevax.model.expr import ONE, ZERO, Expr, State
 from pulsevax.model.moves import array_sizes, end_positions, per_head
 
@@ -26,7 +26,8 @@ def with_spread_rounds(definition: Definition) -> Definition:
 
 
 def _spread(definition: Definition, pulse: Pulse) -> Pulse:
-    if not (delivery := pulse.delivery) or delivery.part is ONE:
+    delivery = pulse.delivery or Delivery()
+    if delivery.part is ONE:
         return pulse
     ratios, sizes = _ratios(definition, pulse, delivery.done), array_sizes(definition)
     before: dict[Expr, Expr] = {State(name): mul(ratio, State(name)) for name, ratio in ratios.items()}
