@@ -92,3 +92,16 @@ def test_other_analyses_refuse_a_lag_on_the_states(command):
     with pytest.raises(pv.InputError, match="a lag depends on I and S") as caught:
         command(ON_HOSTS)
     assert caught.value.code == "variable-lag"
+
+
+def test_equal_strata_in_loops_have_the_multipliers_of_one():
+    text = """index k = 1..{count}
+state S[k] = 0.8, I[k] = 0.01
+infected I
+incidence[k] = 1.6*(1 + 0.5*sin(2*pi*t/12))*S[k]*sum(I)/{count}
+S[k]' = 0.1*(1 - S[k]) - incidence[k]
+I[k]' = incidence[k](t - (0.5 + 0.4*cos(2*pi*t/12))) - 0.5*I[k]
+pulse v every 4: S[k] = 0.7*S[k]
+"""
+    shot, collocated = (pv.orbit(pv.parse(text.format(count=count))) for count in (14, 1))
+    assert shot.multipliers[0] == pytest.approx(collocated.multipliers[0], abs=1e-4)

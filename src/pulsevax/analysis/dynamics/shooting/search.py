@@ -207,7 +207,9 @@ def choose_healing(period_map: PeriodMap) -> bool:
                 if rough:
                     cycle, tried = fixed_point(rough.equations.twin(False), rough.point, SHARP, near=rough), True
                     if cycle and cycle.error(SHARP.rtol) < HEALED:
-                        period_map.healing *= 1 if period_map.name else 2  # one orbit is wanted far more closely
+                        # One orbit is wanted far more closely. Beyond the longest of the choices, though, healing
+                        # would erase the cycle's own modes, and give false multipliers in their place.
+                        period_map.healing = healing if period_map.name else min(2 * healing, choices[-1])
                         return True
             if tried:
                 return False
