@@ -325,9 +325,11 @@ class Integrator:
             missed = self.stays.recount(accepted, end, method.new)
             accepted, norm = accepted & ~missed, missed.choose(UNSETTLED_NORM, norm)
             self.history.top.set(self.history.count.get() - 1, missed)
-        on_states = [self.variable_lags] if self.variable_lags and self.variable_lags.reads_states else []
-        if self.conditions or on_states:
-            turning = first_turning([part.locate(accepted, h, dense) for part in (*self.conditions, *on_states)], t, h)
+        fractions = [condition.locate(accepted, h, dense) for condition in self.conditions]
+        if self.variable_lags and self.variable_lags.reads_states:
+            fractions.append(self.variable_lags.locate(accepted, h, dense))
+        if fractions:
+            turning = first_turning(fractions, t, h)
             cut, share = accepted & (turning <= 1), turning.min(1)
             end, last = cut.choose((t + share * h).max(t * (1 + 4e-16)).min(end), end), last | cut
             for condition in self.conditions:
