@@ -79,6 +79,14 @@ def test_measures_over_a_span(measure, expected):
     assert measured(measure, until=200) == pytest.approx(expected)
 
 
+def test_a_sweep_over_dates_shows_dates(tmp_path, capsys):
+    (path := tmp_path / "next.epi").write_text(TEXT)
+    assert (
+        run(["sweep", str(path), "--vary", "start=2025-01-11:2025-01-31:3", "--measure", "peak(Reff, until=40)"]) == 0
+    )
+    assert ["2025-01-21", "0.8195"] in [line.split() for line in capsys.readouterr().out.splitlines()]
+
+
 def test_a_peak_of_R_between_pulses_is_found():
     model = pv.parse("parameter b = 1\nstate S = 1, I = 0\ninfected I\nS' = cos(t)\nI' = b*S*I - I")
     found = pv.sweep(model, {"b": [1, 2]}, measure="peak(Reff)", until=5)

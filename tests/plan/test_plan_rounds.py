@@ -121,6 +121,12 @@ def test_rounds_on_one_day_share_their_name_in_words_and_keep_their_keys():
     assert np.ravel(sum(gains)) == pytest.approx([0, 3000])
 
 
+def test_a_column_named_like_the_dose_history_does_not_confine_rounds_that_miss_people():
+    rounds = b"date,ages,coverage,dose\n2020-01-06,0-4 Y,0.6,Measles\n2021-01-06,0-4 Y,0.6,MR\n"
+    model = parse(HISTORY.format('table("r.csv", missed=hard)'), files={"r.csv": rounds})
+    assert final(model)["S[0-4,0]"] == pytest.approx(3000 * 5 / 9)
+
+
 SIMPLE = """
 parameter beta = 0, p = 0.5, ve = 0.8, efficacy_of_masks = 0.3
 state S = 100, I = 0, R = 200, W = 400

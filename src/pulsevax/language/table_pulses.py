@@ -24,6 +24,9 @@ def campaigns_of(block: PulseBlock, outline: Outline, resolve: Resolver, time: T
         index for end in ends if end and end.text in outline.blocks for index in outline.blocks[end.text].indices
     }
     indices = [index for index in outline.indices.values() if index in acted_on or index.name in options]
+    if "missed" in options:  # then a round is for everyone, whatever a column named like the dose history may say
+        history = _dose_history(block, outline, options["missed"])
+        indices = [index for index in indices if index != history]
     if call.kind == "call" and call.token.text == "campaign":
         groups = stated_rounds(options_of(call, outline.indices), resolve, time)
         reach = _reach(block, outline, resolve, options, groups, indices)
@@ -66,7 +69,7 @@ def _reach(
     gives_doses = any(doses is not ZERO for rounds in groups for doses in rounds.doses)
     if not (uses_coverage and (gives_doses or missed or named)):
         return Reach((), False, None, None)
-    ages = age_index(first, [index for index in indices if index != history]) if first.has_ages else None
+    ages = age_index(first, indices) if first.has_ages else None
     people = recipients(block, outline, named, [*first.confining, *filter(None, (ages, history))], data)
     return Reach(people, named is not None, missed, history)
 

@@ -4,7 +4,7 @@ import math
 import unicodedata
 from collections.abc import Sequence
 
-from pulsevax.model.dates import model_date, model_time
+from pulsevax.model.dates import model_date
 from pulsevax.model.model import Model, compact_of, settings_of
 
 
@@ -47,17 +47,19 @@ def listed(items: Sequence[str], joint: str = "and") -> str:
 def caption(model: Model) -> str:
     """The model's title, with any texts that the title lacks, and the values that were set on it."""
     texts = [f"{name} = {value}" for name, value in compact_of(model).texts if value not in model.title]
-    changes = ", ".join([*texts, *(f"{name} = {_setting(model, name, x)}" for name, x in settings_of(model).items())])
+    changes = ", ".join(
+        [*texts, *(f"{name} = {setting_text(model, name, x, 8)}" for name, x in settings_of(model).items())]
+    )
     origin = compact_of(model).origin
     title = model.title or ("Untitled model" if origin == "<text>" else origin)
     return f"{title}, with {changes}" if changes else title
 
 
-def _setting(model: Model, name: str, value: float) -> str:
-    """A value that was set, as a date if it is declared as one and falls on the start of a day."""
-    calendar = compact_of(model).calendar
-    date = model_date(value, calendar) if name.partition("[")[0] in compact_of(model).dates else None
-    return str(date) if date and model_time(date, calendar) == value else number(value, 8)
+def setting_text(model: Model, name: str, value: float, digits: int) -> str:
+    """The value of a name: the day in which it falls if it is declared as a date, and otherwise the number."""
+    definition = compact_of(model)
+    date = model_date(value, definition.calendar) if name.partition("[")[0] in definition.dates else None
+    return str(date or number(value, digits))
 
 
 def time_unit(model: Model) -> str:

@@ -20,7 +20,7 @@ from pulsevax.model.system import System
 from pulsevax.numerics.arrays import Floats
 
 # R is sampled evenly and on both sides of each pulse. Each sample costs an eigenvalue, so a search takes few of them.
-FEW_SAMPLES, MANY_SAMPLES = 32, 512
+FEW_SAMPLES, MANY_SAMPLES = 32, 256
 CAREFUL_RTOL = 1e-10  # a run at least this exact is a final check, and gets many samples
 MOST_FIRINGS = 2000  # within one span
 NARROWINGS, NARROWER = 2, 9  # further runs that close in on a peak between pulses, and the samples of each

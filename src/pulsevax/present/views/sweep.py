@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pulsevax.errors import InputError, suggest
+from pulsevax.model.model import Model
 from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
 from pulsevax.present.dataset import (
     Sweep,
@@ -14,7 +15,7 @@ from pulsevax.present.dataset import (
     model_for_labels,
     point_table_of,
 )
-from pulsevax.present.words import caption, count, listed, number
+from pulsevax.present.words import caption, count, listed, number, setting_text
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,10 +27,10 @@ _MOST_ROWS = 25  # points that are printed one by one, which about fills a scree
 def summary(sweep: Sweep) -> list[SummaryBlock]:
     measures, size = measures_of(sweep), failure_codes_of(sweep).size
     varied = listed([name for name, values in coordinates_of(sweep).items() if values.ndim])
-    until = sweep.dataset.attrs.get("until")
+    model, until = model_for_labels(sweep), sweep.dataset.attrs.get("until")
     scope = count(size, "point") + (f" over {varied}" if varied else "")
     blocks: list[SummaryBlock] = [
-        Paragraph(caption(model_for_labels(sweep)), "faint"),
+        Paragraph(caption(model), "faint"),
         Headline(scope + ("." if until is None else f", each run to t = {number(until, 8)}.")),
     ]
     if "R0" in measures:
@@ -37,18 +38,22 @@ def summary(sweep: Sweep) -> list[SummaryBlock]:
         blocks.append(Paragraph(f"R0 is below 1 at {safe:,} of them." if safe else "R0 is below 1 at none of them."))
     if size <= _MOST_ROWS:
         table = {name: x for name, x in point_table_of(sweep).items() if name not in ("reason", "estimated")}
-        rows = [["failed" if np.isnan(x) else number(x, 6) for x in row] for row in zip(*table.values(), strict=True)]
+        rows = [
+            ["failed" if np.isnan(x) else setting_text(model, name, x, 6) for name, x in zip(table, row, strict=True)]
+            for row in zip(*table.values(), strict=True)
+        ]
         return [*blocks, TableBlock(list(table), rows, ">" * len(table))]
-    rows = [[name, *_extreme(x, -1), *_extreme(x, 1)] for name, x in measures.items()]
+    rows = [[name, *_extreme(model, x, -1), *_extreme(model, x, 1)] for name, x in measures.items()]
     return [*blocks, TableBlock(("measure", "least", "at", "greatest", "at"), rows, "<><><")]
 
 
-def _extreme(values: "xr.DataArray", sign: int) -> tuple[str, str]:
+def _extreme(model: Model, values: "xr.DataArray", sign: int) -> tuple[str, str]:
     """A measure's greatest value (or least, if `sign` is -1) and the point at which it is reached, both as text."""
     if values.isnull().all():
         return "failed", ""
     point = values[np.unravel_index(np.nanargmax(sign * values.values), values.shape)]
-    where = [f"{c.attrs['varies']} = {number(float(c), 4)}" for c in point.coords.values() if "varies" in c.attrs]
+    varied = {c.attrs["varies"]: float(c) for c in point.coords.values() if "varies" in c.attrs}
+    where = [f"{name} = {setting_text(model, name, x, 4)}" for name, x in varied.items()]
     return number(float(point), 6), ", ".join(where)
 
 
