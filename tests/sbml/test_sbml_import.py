@@ -150,7 +150,6 @@ def algebraic(model):
         ({"edit": algebraic}, "algebraic rule"),
         ({"edit": lambda model: model.getReaction(0).unsetKineticLaw()}, "without a kinetic law"),
         ({"parameters": {"beta": None, "gamma": 1}}, "parameter without a value"),
-        ({"assigned": {"beta": "delay(I, S)"}}, "delay that varies"),
         ({"assigned": {"beta": "gamma", "gamma": "beta"}}, "depends on itself"),
         ({"initial": {"S": "INF"}}, "finite number"),
     ],
@@ -209,3 +208,11 @@ def test_a_missing_library_names_the_extra(sbml, monkeypatch):
     monkeypatch.setitem(sys.modules, "libsbml", None)
     with pytest.raises(pv.InputError, match=r"\.\[sbml\]"):
         pv.load(path)
+
+
+def test_delays_that_vary_nest(sbml):
+    # With x = t and s = (3 t - 1)/4, the rate of y is s (s/2 - 1).
+    rates = {"x": "1", "y": "delay(time*delay(x, 1 + time/2), (x + 1)/4)"}
+    model = pv.load(sbml(parameters={"x": 0, "y": 0}, rates=rates, initial={"x": "time"}))
+    integral = np.diff([4 / 3 * (s**3 / 6 - s**2 / 2) for s in (-0.25, 2)])[0]
+    assert pv.simulate(model, times=[3], rtol=1e-11)["y"][0] == pytest.approx(integral, rel=1e-9)

@@ -7,11 +7,10 @@ from pulsevax.language import limits
 from pulsevax.language.printing import expression_text
 from pulsevax.language.typography import plain_line, plain_prose
 from pulsevax.model.definition import At, Trigger, When
-from pulsevax.model.expr import Expr, Lagged, fold
+from pulsevax.model.expr import TIME, Expr, Lagged, Named, fold
 from pulsevax.sbml.annotations import ROLES, shortened
 from pulsevax.sbml.draft import Draft, DraftDeclaration, DraftFlow
-from pulsevax.sbml.formulas import rebuilt
-from pulsevax.sbml.refusals import unsupported
+from pulsevax.sbml.formulas import op, rebuilt
 
 _WIDTH = 116  # of the comment at the top
 _COMMENT_COLUMN = 60  # comments line up, after all but the lines that are longer than this
@@ -87,12 +86,24 @@ class _Listing:
         end = f" until {self._formula(trigger.end, name)}" if trigger.end else ""
         return f"every {self._formula(trigger.period, name)}{start}{end}"
 
+    def _at_variable_lag(self, root: Expr, lag: Expr) -> Expr:
+        """A formula at t - lag, with the lag on each of its names. Only a name can be read at a lag that varies."""
+
+        def earlier(node: Expr, children: list[Expr]) -> Expr:
+            if isinstance(node, Lagged):
+                return self._at_variable_lag(node.operand, op("+", lag, self._at_variable_lag(node.lag, lag)))
+            if isinstance(node, Named) and not self._draft.is_constant(node):
+                return Lagged(node, lag)
+            return op("-", TIME, lag) if node is TIME else rebuilt(node, children)
+
+        return fold([root], earlier, lambda node: isinstance(node, Lagged))[0]
+
     def _formula(self, root: Expr, owner: str) -> str:
         def checked(node: Expr, children: list[Expr]) -> Expr:
-            if isinstance(node, Lagged) and not self._draft.is_constant(node.lag):
-                raise unsupported("a delay that varies", f"in the formula for '{owner}'", "make it constant")
             if isinstance(node, Lagged) and self._draft.is_constant(node.operand):
                 return children[0]
+            if isinstance(node, Lagged) and not self._draft.is_constant(node.lag):
+                return self._at_variable_lag(*children)
             return rebuilt(node, children)
 
         # A part that occurs twice is held once but printed twice, so a small formula can make a vast text.
