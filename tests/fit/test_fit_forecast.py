@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 import pulsevax as pv
 from pulsevax.cli.app import run
-from pulsevax.formats.dates import model_date
+from pulsevax.model.dates import model_date
 from pulsevax.model.model import compact_of
 from pulsevax.studies.fit.data import Selection, read_data
 

@@ -17,9 +17,9 @@ from pulsevax.formats import grids
 from pulsevax.formats.arrays import read_array
 from pulsevax.formats.campaigns import read_campaigns
 from pulsevax.formats.contacts import read_contacts
-from pulsevax.formats.dates import model_date, model_time
 from pulsevax.formats.series import read_series
 from pulsevax.formats.tables import open_table, read_table
+from pulsevax.model.dates import model_date, model_time
 from pulsevax.model.definition import Calendar, Index
 
 CLEAN = "date,town,cases\n2021-03-14,São Tomé,1234.5\n2021-04-02,Leeds,\n2021-11-30,Leeds,0.25\n"

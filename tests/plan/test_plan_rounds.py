@@ -1,5 +1,7 @@
 """Campaigns as they are run: a dose history, children who are missed again, and rounds spread over days."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -33,6 +35,9 @@ AT_ONCE = HISTORY.format('campaign(at=5, coverage=c, ages="0-4 Y", missed=hard)'
 SPREAD = HISTORY.format('campaign(at=5, coverage=c, ages="0-4 Y", missed=hard, spread=10)')
 
 
+parsed = cache(pv.parse)  # so that tests share a model's compiled code
+
+
 def final(model, until=30, **options):
     return {name: values[-1] for name, values in pv.simulate(model, until, **options).states.items()}
 
@@ -53,7 +58,7 @@ def counts(model, name="beta", until=30):
 )
 @pytest.mark.parametrize("text", [AT_ONCE, SPREAD], ids=["at once", "spread"])
 def test_those_with_no_dose_come_last_and_nobody_gets_two_doses_in_one_round(text, values, without, with_dose):
-    model = pv.parse(text).with_values(values)
+    model = parsed(text).with_values(values)
     zero, end = model.parameters["zero"], final(model)
     assert end["S[0-4,0]"] == pytest.approx(zero * (1 - without))
     assert end["S[0-4,1]"] == pytest.approx(1000 * (1 - with_dose) + 0.2 * without * zero, abs=1e-7)
@@ -63,7 +68,7 @@ def test_those_with_no_dose_come_last_and_nobody_gets_two_doses_in_one_round(tex
 
 
 def test_a_spread_round_is_one_campaign_and_its_doses_are_its_coverage():
-    model = pv.parse(SPREAD)
+    model = parsed(SPREAD)
     immunised = 0.8 * (2 / 3 * 2000 + 2 / 3 * 1000)
     assert counts(model).counts == pytest.approx(
         {"doses": 6000, "doses_to_immune": 4000, "immunised": immunised, "campaigns": 1}
@@ -72,7 +77,7 @@ def test_a_spread_round_is_one_campaign_and_its_doses_are_its_coverage():
 
 
 def test_whole_people_follow_a_spread_round():
-    runs = pv.simulate(pv.parse(SPREAD), 30, stochastic=True, runs=100, seed=1)
+    runs = pv.simulate(parsed(SPREAD), 30, stochastic=True, runs=100, seed=1)
     assert np.mean(runs.states["S[0-4,0]"][:, -1]) == pytest.approx(3000 * 5 / 9, rel=0.01)
     assert np.mean(runs.states["S[0-4,1]"][:, -1]) == pytest.approx(1000 / 3 + 800 / 3, rel=0.02)
 

@@ -124,7 +124,8 @@ def as_time(model: Model, when: When | None, what: str = "the end of the run") -
         return None
     calendar = compact_of(model).calendar
     if _is_date(when):
-        from pulsevax.formats.dates import model_time, written_date
+        from pulsevax.formats.dates import written_date
+        from pulsevax.model.dates import model_time
 
         return model_time(written_date(when, what), calendar)
     time = finite(when, what)

@@ -11,10 +11,11 @@ from pulsevax.formats import vocabulary
 from pulsevax.formats.ages import ALL_AGES, Band, age_range, are_single_ages
 from pulsevax.formats.campaign_status import HELD, PLANNED, status_column, status_of
 from pulsevax.formats.cells import Percent, is_missing, key, quoted, shown
-from pulsevax.formats.dates import Moment, model_time, moment
+from pulsevax.formats.dates import Moment, moment
 from pulsevax.formats.extent import RoundSize
 from pulsevax.formats.grids import Row
 from pulsevax.formats.tables import Table
+from pulsevax.model.dates import model_time
 from pulsevax.model.definition import Calendar
 
 ROUTINE = "routine doses, not a campaign"

@@ -13,7 +13,6 @@ from pulsevax.formats.ages import Band
 from pulsevax.formats.campaign_rows import ROUTINE, CampaignSheet, Entry
 from pulsevax.formats.campaign_strata import StratumColumn, index_named_by, require_one_calendar, stratum_columns
 from pulsevax.formats.cells import is_missing, key
-from pulsevax.formats.dates import model_time
 from pulsevax.formats.extent import national_shares
 from pulsevax.formats.grids import Row
 from pulsevax.formats.label_columns import column_options, require_columns
@@ -21,6 +20,7 @@ from pulsevax.formats.options import Fetch, Given
 from pulsevax.formats.reading_log import ReadingLog
 from pulsevax.formats.strata import holds_ages
 from pulsevax.formats.tables import Table, read_table
+from pulsevax.model.dates import model_time
 from pulsevax.model.definition import Calendar, Index, TableReading
 
 OPTIONS = ("time", "column", "scale", "subnational", "planned", "population", "labels", "ignore", "spread")

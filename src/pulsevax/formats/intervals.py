@@ -7,12 +7,12 @@ from itertools import pairwise
 
 from pulsevax.errors import InputError
 from pulsevax.formats.cells import is_missing, quoted, shown
-from pulsevax.formats.dates import months_after
 from pulsevax.formats.stamps import DAY, WEEK, Stamp, Timeline, months, period
 from pulsevax.formats.tables import Table
 from pulsevax.formats.time_columns import TimeColumns
 from pulsevax.formats.time_headings import heading
 from pulsevax.formats.weeks import WEEK_SYSTEMS, marked_week, week_number, week_of, week_start, year_and_number
+from pulsevax.model.dates import months_after
 
 SIDES = ("start", "end")
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pulsevax.errors import InputError
 from pulsevax.formats import label_columns, vocabulary
 from pulsevax.formats.cells import Cell, Percent, is_missing, is_number, key, number, quoted, shown
-from pulsevax.formats.dates import Moment, model_time, moment, month_number, months_after
+from pulsevax.formats.dates import Moment, moment, month_number
 from pulsevax.formats.grids import Row
 from pulsevax.formats.labelled_values import repeated_rows, total_of
 from pulsevax.formats.options import Fetch, Given, Options
@@ -23,6 +23,7 @@ from pulsevax.formats.time_columns import TimeColumns, holds_dates, holds_years,
 from pulsevax.formats.time_headings import TIME_NAMES, heading
 from pulsevax.formats.totals import require_no_hidden_total, separate_labels
 from pulsevax.formats.weeks import WEEK_SYSTEMS, marked_week, year_and_number
+from pulsevax.model.dates import model_time, months_after
 from pulsevax.model.definition import Calendar, TableReading
 
 OPTIONS = ("column", "time", "scale", "between", "missing", "sum", "ignore", "weeks")

@@ -58,7 +58,7 @@ class ModelFiles:
         if not (self.calendar and self.calendar.start):
             hint = "say when t = 0 is, as in 'time in years from 2000-01-01'; in a subtraction, put spaces around '-'"
             raise fault("bad-date", token, "a date needs a calendar", hint)
-        from pulsevax.formats.dates import model_time
+        from pulsevax.model.dates import model_time
 
         return Number(model_time(date, self.calendar))
 

@@ -46,7 +46,7 @@ class Check(Result):
 
 
 def _table_record(reading: TableReading, calendar: Calendar | None) -> Mapping[str, Any]:
-    from pulsevax.formats.dates import model_date
+    from pulsevax.model.dates import model_date
 
     dates = [model_date(time, calendar) for time in reading.times or ()]
     return {

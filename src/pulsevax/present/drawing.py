@@ -66,7 +66,7 @@ def time_axis(axes: "Axes", calendar: Calendar | None, start: float, end: float)
     """Label the time axis with dates if the model has a start date and the span suits them, or else with t."""
     from matplotlib.dates import AutoDateLocator, num2date
 
-    from pulsevax.formats.dates import model_date, model_time
+    from pulsevax.model.dates import model_date, model_time
 
     first, last = model_date(start, calendar), model_date(end, calendar)
     if not first or not last or (last - first).days < 5 or last.year > 9000:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from pulsevax.formats.dates import model_date
+from pulsevax.model.dates import model_date
 from pulsevax.model.model import Model, compact_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.result import Result

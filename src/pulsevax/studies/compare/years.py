@@ -6,7 +6,7 @@ from datetime import date
 import numpy as np
 
 from pulsevax.errors import InputError
-from pulsevax.formats.dates import model_date, model_time
+from pulsevax.model.dates import model_date, model_time
 from pulsevax.model.definition import Calendar
 from pulsevax.numerics.arrays import Floats
 

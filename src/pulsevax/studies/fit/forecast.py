@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pulsevax.analysis.runs import UNSETTLED, frozen
-from pulsevax.formats.dates import model_date
+from pulsevax.model.dates import model_date
 from pulsevax.model.definition import Calendar
 from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.numerics.arrays import Floats
