@@ -38,6 +38,7 @@ def test_a_calendar_opens_with_its_outlook(tmp_path):
     assert "time units" not in words
     assert "the campaigns avert" in words.partition("Scenarios")[0]
     assert "&lt;time" not in report.html
+    assert "\\" not in words
     assert "start2021-01-01" in words
     assert str(tmp_path) not in report.html
 

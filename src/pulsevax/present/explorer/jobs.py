@@ -87,7 +87,9 @@ def fault(error: Exception) -> Data:
 def outline(request: Request) -> Data:
     """The sliders, and a first choice of what to show."""
     model = request.written()
-    definition, values = compact_of(model), {**model.parameters, **model.states}
+    definition = compact_of(model)
+    # With `start endemic` the initial values are only a first guess, so a slider would do nothing.
+    values = {**model.parameters, **({} if definition.endemic else model.states)}
     descriptions = {d.name: d.description for d in definition.parameters + definition.states}
     # A matrix of parameters must not crowd out the rest.
     ranked = sorted(values, key=lambda name: (name not in model.controls, "[" in name))[:MOST_SLIDERS]

@@ -72,9 +72,11 @@ def burden(model: Model, until: float, rtol: float) -> Burden:
     outcomes = [name for name in result.totals[BASE.name] if name != DOSES] or [DOSES]
     shown, span = outcomes[:MOST_OUTCOMES], f"From {moment(model, 0)} to {moment(model, until)}"
     notes = ["Cases are all new infections, reported or not."] * (not definition.outcomes)
-    notes += ["Doses are those of pulses, and leave out any vaccination that is a steady flow."] * (
-        bool(result.doses) and DOSES not in (*result.totals[BASE.name], *definition.sizes)
-    )
+    if result.doses and DOSES not in (*result.totals[BASE.name], *definition.sizes):
+        notes.append(
+            "Doses are those of pulses, and leave out any vaccination that is a steady flow. So the extra doses for "
+            "each one averted are given only where a scenario differs in its pulses alone."
+        )
     notes += [f"'pulsevax compare' also gives {listed(outcomes[len(shown) :])}."] * (shown != outcomes)
     widths = np.diff(result.t) / year_length(definition.calendar)  # so that part of a year does not look like a fall
     per = "a year" if definition.calendar else "per unit of time"
@@ -107,7 +109,8 @@ def _totals(result: Comparison, outcome: str) -> TextTable:
             cells.append(amount(each, DIGITS) if each and averted > 0 else "")
         cells = [""] * len(cells) if name == result.baseline else cells
         rows.append([name, amount(result.totals[name][outcome], DIGITS), *cells])
-    return TextTable(["Scenario", outcome, "Averted", *["Extra doses for each"] * bool(result.doses_per_averted)], rows)
+    header = ["Scenario", outcome, "Averted", "Doses for each"][: 3 + any(any(row[3:]) for row in rows)]
+    return TextTable(header, [row[: len(header)] for row in rows])
 
 
 def _places(result: Comparison, outcome: str, other: str) -> TextTable:

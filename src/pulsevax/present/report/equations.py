@@ -17,6 +17,14 @@ MOST_STATES = 400  # with more, none are set, and the page points to the model's
 _LONG_TERM = 8  # symbols, after which a line may break even inside brackets
 _LIST_PIECE = 3  # symbols, after which a line may break at a comma
 _LONG_LEFT = 18  # letters; a longer left side would squeeze every other row
+_SIGNS = {  # of prose, which the converter does not know
+    r"-\textgreater{}": "→",
+    r"\textgreater{}": ">",
+    r"\textless{}": "<",
+    r"\textbar{}": "|",
+    r"\textasciicircum{}": "^",
+    r"\textasciitilde{}": "~",
+}
 _ATTRIBUTES = ("mathvariant", "stretchy", "fence", "form", "width", "columnalign")
 
 
@@ -53,6 +61,8 @@ def _terms(latex: str) -> list[Markup]:
     latex = re.sub(r"\$\\(\w+)\$", r"}\\\1\\text{", latex).replace(r"\text{}", "")
     terms: list[list[str]] = [[]]
     depth = 0
+    for command, sign in _SIGNS.items():
+        latex = latex.replace(command, sign)
     # A long list in prose, such as the labels of an index, is cut at its commas.
     latex = re.sub(r"\\text\{[^{}]{30,}\}", lambda text: text[0].replace(", ", r"},\ \text{"), latex)
     for node in convert_to_element(latex)[0]:

@@ -111,7 +111,7 @@ def finding(result: Outlook, next_one: NextRound | None) -> Finding:
     model, held = result.model, rounds(result)
     end, R_after = moment(model, result.t[-1]), figure(result.R_after, 6)
     when = f"Just after the last campaign, {at(model, held[-1])}," if held.size else "At the start,"
-    meaning = [f"{when} each case leads to {R_after} more. An outbreak can grow only while that figure, R, is above 1."]
+    meaning = [f"{when} each case leads to R = {R_after} more. Outbreaks can grow while R is above 1."]
     tone: Tone
     if not np.isfinite(result.R[result.t >= result.after]).all():
         return Finding("It is not known when protection lapses.", "caution", "", [], "See the warnings.", [])
@@ -131,8 +131,8 @@ def finding(result: Outlook, next_one: NextRound | None) -> Finding:
         plan = f"No further campaign is needed before {end}, if all else goes on as in the model."
     if lapsing := [label for label, time in result.lapses.items() if time is not None]:
         meaning.append(
-            f"That is for the whole, where the worst {result.by} counts most. By {result.by}, protection lapses in "
-            f"{len(lapsing)} of {len(result.lapses)}, first in {listed(lapsing[:NAMED_PLACES])}."
+            f"By {result.by}, protection lapses in {len(lapsing)} of {len(result.lapses)}, "
+            f"first in {listed(lapsing[:NAMED_PLACES])}."
         )
     if next_one:
         plan = advice(next_one)
@@ -173,4 +173,5 @@ def history(result: Outlook) -> str:
     above = np.interp((edges[1:] + edges[:-1]) / 2, result.t, result.R) > 1
     share = np.diff(edges)[above].sum() / (held[-1] - held[0])
     span = f"Campaigns begin on {count(held.size, 'date')}" if result.date(0) else f"There are {held.size} campaigns"
-    return f"{span}. From the first to the last, R is above 1 for {share:.0%} of the time."
+    worst = f" This R is for the whole, in which the worst {result.by} counts most." if result.by else ""
+    return f"{span}. From the first to the last, R is above 1 for {share:.0%} of the time.{worst}"

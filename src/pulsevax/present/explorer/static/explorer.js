@@ -2,7 +2,7 @@
 // ever shown as final: the quick threshold and the run come first, then the full verdict, then the scenarios,
 // then the map. A model with a calendar of campaigns has no threshold and no map, and shows R through time instead.
 import { showError, showText } from "./editor.js";
-import { $, ask, make, paragraphs, save, setState } from "./page.js";
+import { $, ask, make, paragraphs, save, setState, wholeDates } from "./page.js";
 import { drawProtection, showScenarios } from "./planning.js";
 import { clickedPoint, drawMap, drawRun, followWidth, placeDot, savePlot } from "./plots.js";
 import { buildSliders, showDates, showValues } from "./sliders.js";
@@ -97,8 +97,8 @@ function failVerdict({ message }) {
 }
 
 function showVerdict({ headline, tone = "", R0 = "–", meaning = [] }, state, status) {
-  $("headline").textContent = headline;
-  $("meaning").textContent = meaning.join(" ");
+  $("headline").replaceChildren(...wholeDates(headline));
+  $("meaning").replaceChildren(...wholeDates(meaning.join(" ")));
   $("R0").textContent = (state === "provisional" ? "≈" : "") + R0;
   $("verdict").dataset.tone = tone;
   setState("verdict", state, status);
@@ -202,7 +202,7 @@ async function slow() {
     if (answer.error) failScenarios(answer.error.message);
     else {
       burden = { key: JSON.stringify(runRequest()), answer };
-      $("averted").textContent = answer.averted?.sentence ?? "";
+      $("averted").replaceChildren(...wholeDates(answer.averted?.sentence ?? ""));
       $("averted").classList.remove("stale");
       setState("scenarios", "final");
       showScenarios(answer, outline);

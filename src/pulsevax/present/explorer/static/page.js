@@ -8,7 +8,10 @@ export function make(tag, properties = {}, ...children) {
   return node;
 }
 
-export const paragraphs = (texts, className = "") => texts.map((text) => make("p", { className }, text));
+// The pieces of a text, with its dates marked so that no line breaks inside one.
+export const wholeDates = (text) => text.split(/(\d{4}-\d\d-\d\d)/).map((piece, k) => (k % 2 ? make("time", {}, piece) : piece));
+
+export const paragraphs = (texts, className = "") => texts.map((text) => make("p", { className }, ...wholeDates(text)));
 
 // A panel is waiting (what it shows is out of date), provisional, final or failed.
 export function setState(panel, state, status = state === "waiting" ? "Working…" : "") {

@@ -13,8 +13,8 @@ const campaignMarks = (times) => ({
 
 function plot(id, traces, times, unit, title) {
   return Plotly.react(id, traces, {
-    ...sizeOf(id), font: FONT, margin: { l: 72, r: 12, t: 30, b: 40 }, dragmode: false, legend: LEGEND, showlegend: true,
-    xaxis: timeAxis(times, unit), yaxis: { ...AXIS, type: "linear", rangemode: "tozero", tickformat: ",~r", title: { text: plain(title) } }, yaxis2: MARKS,
+    ...sizeOf(id), font: FONT, margin: { l: 52, r: 12, t: 30, b: 40 }, dragmode: false, legend: LEGEND, showlegend: true,
+    xaxis: timeAxis(times, unit), yaxis: { ...AXIS, type: "linear", rangemode: "tozero", tickformat: ",~r", automargin: true, title: { text: plain(title), standoff: 8 } }, yaxis2: MARKS,
   }, CONFIG);
 }
 
