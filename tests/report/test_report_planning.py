@@ -82,6 +82,11 @@ def test_imports_are_left_out_of_R0(infection):
     assert pytest.approx(1.5) == pv.analyze(without_imports(pv.parse(HOSTS + infection))).R0
 
 
+def test_imports_in_equations_leave_the_susceptible_alone():
+    model = pv.parse("state S = 1, I = 0\ninfected I\nS' = -3*S*(I + 0.1) + 1 - S\nI' = 3*(I + 0.1)*S - 2*I")
+    assert pv.analyze(without_imports(model)).R0 == pytest.approx(1.5)
+
+
 @pytest.mark.parametrize("infection", ["S -> W: 3*S*I\nW -> I: W", "S -> I: S*I + 3*S*W\nW' = I - W"])
 def test_a_carrier_that_is_not_declared_is_no_import(infection):
     assert without_imports(pv.parse(HOSTS + infection)) is None

@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import lru_cache
 
 from pulsevax.analysis.threshold.linear import without_infection
-from pulsevax.model.algebra import differentiate, div, mul, rebuild
+from pulsevax.model.algebra import add, differentiate, div, mul, rebuild, sub
 from pulsevax.model.arrays import Pool, Product, Take
 from pulsevax.model.campaigns import drivers
-from pulsevax.model.definition import Assignment, Definition, Flow
+from pulsevax.model.definition import Assignment, Definition, Equation, Flow
 from pulsevax.model.expr import ZERO, Apply, Expr, State, state_names
 from pulsevax.model.model import Model, compact_of, settings_of
-from pulsevax.model.terms import as_term
+from pulsevax.model.terms import as_term, summands
 
 
 class _UnclearError(Exception):
@@ -45,10 +45,21 @@ def _closed(definition: Definition) -> Definition | None:
             return flow(own)
         return replace(own, value=local(own.value)) if own.state in infected else own
 
+    def equation(own: Equation) -> Equation:
+        if own.state in infected:
+            return replace(own, rate=local(own.rate))
+        # Whoever is no longer infected by imports must not leave the uninfected either.
+        rate: Expr = ZERO
+        for sign, size in summands(definition.expand(own.rate)):
+            rate = add(rate, size) if sign == "+" else sub(rate, local(size) if as_term(size).key in imports else size)
+        return replace(own, rate=rate)
+
+    gains = (size for rate in rates for sign, size in summands(rate) if sign == "+")
+    imports = {as_term(size).key for size in gains if without_infection([size], infected)[0] is not ZERO}
     try:
         return replace(
             definition,
-            equations=tuple(replace(e, rate=local(e.rate)) if e.state in infected else e for e in definition.equations),
+            equations=tuple(map(equation, definition.equations)),
             flows=tuple(map(flow, definition.flows)),
             pulses=tuple(replace(pulse, actions=tuple(map(action, pulse.actions))) for pulse in definition.pulses),
         )

@@ -95,7 +95,8 @@ def burden(model: Model, until: float, rtol: float) -> Burden:
         campaigns=result.campaigns[BASE.name],
         averted=_averted(result, shown, bare.name, span) if bare else None,
         notes=notes,
-        warnings=result.warnings,
+        # The page has the warnings of the model as written from its own run.
+        warnings=tuple(own for own in result.warnings if not own.startswith(f"in '{BASE.name}', ")),
     )
 
 

@@ -20,7 +20,7 @@ from pulsevax.model.evaluate import constants
 from pulsevax.model.model import Model, compact_of, values_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.present.report.scales import horizon
-from pulsevax.present.report.wording import ControlAdvice, Finding, TextTable, at, figure, moment
+from pulsevax.present.report.wording import ControlAdvice, Finding, TextTable, at, figure, moment, with_dates
 from pulsevax.present.terminal import Tone
 from pulsevax.present.views.outlook import advice
 from pulsevax.present.words import count, listed, number, time_unit
@@ -135,7 +135,7 @@ def finding(result: Outlook, next_one: NextRound | None) -> Finding:
             f"first in {listed(lapsing[:NAMED_PLACES])}."
         )
     if next_one:
-        plan = advice(next_one)
+        plan = with_dates(model, advice(next_one))
     if tone != "good":
         plan += " Leave a margin for error."
     return Finding(headline, tone, "", meaning, plan, list(_options(model, next_one)) if next_one else [])

@@ -119,10 +119,13 @@ def dates_of_values(model: Model) -> dict[str, str]:
 
 
 def with_dates(model: Model, message: str) -> str:
-    """A message with the date after each "t = ..." in it, if the model has a start date."""
+    """A message with the date, or else the model's unit, after each "t = ..." in it."""
 
     def dated(time: re.Match[str]) -> str:
-        date = model_date(float(time[1]), compact_of(model).calendar)
+        calendar = compact_of(model).calendar
+        if calendar and not calendar.start:
+            return f"{time[0]} {calendar.unit}"
+        date = model_date(float(time[1]), calendar)
         return f"{time[0]} ({date})" if date and str(date) not in message else time[0]
 
     return re.sub(r"\bt = (\d+(?:\.\d+)?(?:e[-+]\d+)?)", dated, message)
