@@ -84,7 +84,8 @@ def test_imports_are_left_out_of_R0(infection):
 
 def test_imports_in_equations_leave_the_susceptible_alone():
     model = pv.parse("state S = 1, I = 0\ninfected I\nS' = -3*S*(I + 0.1) + 1 - S\nI' = 3*(I + 0.1)*S - 2*I")
-    assert pv.analyze(without_imports(model)).R0 == pytest.approx(1.5)
+    found = pv.analyze(without_imports(model)).R0
+    assert found == pytest.approx(1.5)
 
 
 @pytest.mark.parametrize("infection", ["S -> W: 3*S*I\nW -> I: W", "S -> I: S*I + 3*S*W\nW' = I - W"])

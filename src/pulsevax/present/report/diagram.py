@@ -111,8 +111,8 @@ def diagram(model: Model) -> FlowDiagram:
         levels = _levels(box, len(loops[i]) + len(ports[i]))
         heights |= dict(zip(ports[i], levels[len(loops[i]) :], strict=True))
         for link, level in zip(loops[i], levels, strict=False):
-            path = f"M{left},{level - 10} h{6 - LOOP} a6,6 0 0 0 0,12 H{left - 2}"
-            result.lines.append(DrawnArrow(path, bool(link.pulse), link.label, left - LOOP - 4, level, "end"))
+            path = f"M{left},{level - 14} h{6 - LOOP} a6,6 0 0 0 0,12 H{left - 2}"
+            result.lines.append(DrawnArrow(path, bool(link.pulse), link.label, left - LOOP - 4, level - 4, "end"))
         for link, level in zip(outside[i], _levels(box, len(outside[i])), strict=True):
             near, far = left + BOX, left + BOX + reach
             path = f"M{near},{level} H{far - 1}" if link.source else f"M{far},{level} H{near + 2}"

@@ -30,7 +30,8 @@ export function drawProtection({ t, R, campaigns, history, places }, { unit }) {
 }
 
 function table({ header, rows }) {
-  const row = (cells, tag) => make("tr", {}, ...cells.map((cell, k) => make(k ? tag : "th", {}, cell)));
+  const breakable = (name) => name.split(/(?<=_)/).flatMap((piece) => [piece, make("wbr")]);
+  const row = ([name, ...cells], tag) => make("tr", {}, make("th", {}, ...breakable(name)), ...cells.map((cell) => make(tag, {}, cell)));
   return make("div", { className: "scrolls" }, make("table", {}, make("thead", {}, row(header, "th")), make("tbody", {}, ...rows.map((cells) => row(cells, "td")))));
 }
 
