@@ -47,6 +47,12 @@ def load_model(options: Namespace) -> "pv.Model":
 
 
 def _set_value(model: "pv.Model", name: str, text: str) -> float:
+    from difflib import get_close_matches
+
+    from pulsevax.model.model import compact_of, require_settable
+
+    if text[0].isalpha() and get_close_matches(name, dict(compact_of(model).texts)):
+        require_settable(model, name)  # it says which text may have been meant
     try:
         return value_of(model, name, text)
     except pv.InputError as error:

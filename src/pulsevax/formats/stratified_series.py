@@ -101,8 +101,9 @@ class _FileSeries:
         labels: list[dict[object, tuple[int, str]]] = [{} for _ in sources]
         groups: dict[tuple[tuple[int, ...], int | None], list[Row]] = defaultdict(list)
         identities: dict[str, object] = {}
+        columns: Sequence[ValueColumn | None] = headed or (None,)
         for row in table.rows:
-            for column in headed or [None]:
+            for column in columns:
                 heading = (column and column.stratum) or ""
                 texts = [own.label(row) if isinstance(own, LabelColumn) else heading for own in sources]
                 if any(map(is_missing, texts)):

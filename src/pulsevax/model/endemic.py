@@ -19,7 +19,7 @@ from pulsevax.model.algebra import differentiate, substitute
 from pulsevax.model.arrays import Pool, Product
 from pulsevax.model.clock import read_clock
 from pulsevax.model.definition import EndemicStart
-from pulsevax.model.evaluate import NUMPY, Formulas, constants
+from pulsevax.model.evaluate import NUMPY, Formulas, Operations, constants
 from pulsevax.model.expr import TIME, Expr, Param, State, walk
 from pulsevax.numerics.arrays import Floats
 from pulsevax.numerics.cancellation import check_cancelled
@@ -64,7 +64,7 @@ def _product(node: Product, matrix: Any, operand: Any) -> Any:
     return matrix.reshape(node.rows, -1) @ operand
 
 
-_OPERATIONS = {**NUMPY, Pool: _pool, Product: _product}
+_OPERATIONS: Operations = {**NUMPY, Pool: _pool, Product: _product}
 
 
 class _SteadyEquations:
@@ -109,7 +109,8 @@ class _SteadyEquations:
         return known | {node: _shaped(identity[self.parts[name]]) for node, name in self._directions.items()}
 
     def __call__(self, x: Floats, coefficients: Mapping[Expr, Any]) -> tuple[Floats, Floats]:
-        known = {**coefficients, **{State(name): _shaped(x[part, None]) for name, part in self.parts.items()}}
+        known = dict(coefficients)
+        known.update((State(name), _shaped(x[part, None])) for name, part in self.parts.items())
         with np.errstate(all="ignore"):
             found = self._formulas.over(_OPERATIONS, float, known.__getitem__)
         rates, jacobian = np.empty((len(x), 1)), np.empty((len(x), len(x)))
