@@ -62,8 +62,13 @@ def _compile(tokens: Iterable[StatementTokens], text: str, origin: str, files: S
         from pulsevax.language.ageing import Ageing, calls_for_population
 
         data.of_people = calls_for_population(outline)
-    draft = assemble(outline, resolver)
-    definition = order_quantities(replace(draft.definition, has_calculus=functions.used))
+    if functions.used:
+        from pulsevax.language.calculus import assemble_with_integrals
+
+        draft = assemble_with_integrals(outline, resolver)
+    else:
+        draft = assemble(outline, resolver)
+    definition = order_quantities(draft.definition)
     ageing = Ageing(outline, definition, resolver) if outline.ageing else None
     definition = ageing.added_to(definition) if ageing else definition
     if outline.outcomes or outline.scenarios:

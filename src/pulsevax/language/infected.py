@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from pulsevax.errors import InputError, suggest
+from pulsevax.language.compiler import parse
 from pulsevax.language.lexer import split_statements
 from pulsevax.language.typography import plain_name
 from pulsevax.model.expr import Delayed, walk
@@ -29,7 +30,11 @@ def with_infected(model: Model, infected: str | Sequence[str], aliases: Mapping[
         if name not in definition.sizes:
             message = f"'{name:.60}' is not a state of the model, so it cannot be infected"
             raise InputError("undeclared-state", message, suggest(name, definition.sizes))
-    return Model(replace(definition, infected=names, text=_declaring(model.text, f"infected {', '.join(names)}")))
+    text = _declaring(model.text, f"infected {', '.join(names)}")
+    if definition.has_calculus:  # an integral that has become a state may carry the infection too
+        again = compact_of(parse(text, definition.origin, dict(definition.files)))
+        return Model(replace(definition, infected=again.infected, warnings=again.warnings, text=text))
+    return Model(replace(definition, infected=names, text=text))
 
 
 def _declaring(text: str, statement: str) -> str:

@@ -75,15 +75,15 @@ class IntegralWriter:
         self._sizes, self._meaning, self._scaled, self.require = sizes, meaning, scaled, require
         self._terms = 0
 
-    def __call__(self, integral: Integral) -> Expr:
-        return self._plain(self._opened(integral))
+    def __call__(self, formula: Expr) -> Expr:
+        return self._plain(self.opened(formula))
 
-    def _opened(self, root: Expr) -> Expr:
+    def opened(self, root: Expr) -> Expr:
         """The formula with quantities of time alone written out, and everything else that varies as a `Reading`."""
 
         def visit(node: Expr, children: list[Expr]) -> Expr:
             if isinstance(node, Named) and (formula := self._meaning(node.name)):
-                opened = self._opened(formula)
+                opened = self.opened(formula)
                 if not any(reads_past(part) or isinstance(part, Reading) for part in walk([opened])):
                     return opened
             if isinstance(node, State | Named):
@@ -171,8 +171,11 @@ class IntegralWriter:
                 hint = "a total since a fixed time is a state: declare 'state X = 0', and write X' = the integrand"
                 raise _refusal("this integral runs from a fixed time, and has no kernel that fades", hint)
         if not (is_fixed(youngest) and is_fixed(oldest)) or youngest is INFINITY:
-            hint = "write limits such as 0 and h for an age, or t - h and t for a time, where h depends on parameters"
-            raise _refusal("the range of this integral must lie a constant time before t", hint)
+            hint = "write limits such as 0 and h, or t - h and t. If h varies, it must be a continuous formula of t, "
+            hint += (
+                "and the integrand F(u)*exp(-integral(d(r), r, u, t)) with no strata, for a d of constants and waves"
+            )
+            raise _refusal("this integral cannot be computed over a range that varies", hint)
         length = oldest if oldest is INFINITY else replaced(sub(oldest, youngest), {})
         self._terms = 0
         body = self._without_inner(replaced(body, {S: add(S, youngest)}))

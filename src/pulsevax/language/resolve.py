@@ -46,6 +46,7 @@ from pulsevax.model.expr import (
 from pulsevax.model.functions import FUNCTIONS
 
 if TYPE_CHECKING:
+    from pulsevax.language.integral_states import IntegralStates
     from pulsevax.language.rounds import Campaign
 
 Kind = Literal["parameter", "state", "named quantity"]
@@ -102,6 +103,7 @@ class Resolver:
         # For integrals: the formula of a named quantity that reads no state, and the parameters that scale infections.
         self.meaning: Callable[[str], Expr | None] = lambda _: None
         self.scaled: Callable[[], Collection[str]] = tuple
+        self.integral_states: IntegralStates | None = None  # while an integral may add a state to the model
         self._integrals = 0  # how many enclose the node that is being read
 
     def __call__(self, root: Node) -> Expr:
@@ -116,7 +118,15 @@ class Resolver:
     def restricted(self, node: Node, subject: str, allowed: Dependence = "constant", shape: Axes = ()) -> Field:
         """Resolve an expression that may depend only on what `allowed` says. `subject` names it in messages."""
         self.restrictions.append(Restriction(node, allowed, subject, "bad-dependence"))
-        return self.field(node, shape)
+        states, self.integral_states = self.integral_states, None
+        field = self.field(node, shape)
+        self.integral_states = states
+        return field
+
+    def now_states(self, names: Collection[str]) -> None:
+        """Read these named quantities as states from here on."""
+        self.kinds = {**self.kinds, **dict.fromkeys(names, "state")}
+        self._arrays.update((name, State(name)) for name in names)
 
     def require(self, code: str, subject: str, value: Field, relation: Relation, bound: Field, where: Node) -> None:
         """Note that `value relation bound` must hold, whatever values are later set on the model."""
@@ -320,7 +330,9 @@ class Resolver:
         self._integrals -= 1
         if self._integrals:
             return whole
-        value = IntegralWriter(self.sizes, self.meaning, self.scaled(), require)(cast(Integral, whole.expr))
+        write, states = IntegralWriter(self.sizes, self.meaning, self.scaled(), require), self.integral_states
+        integral = cast(Integral, whole.expr)
+        value = states.value(integral, write, node.place) if states and not whole.axes else write(integral)
         single = whole.axes and sizes_of([value], self.sizes)[0] == 1
         return whole._replace(expr=value, axes=() if single else whole.axes)
 
