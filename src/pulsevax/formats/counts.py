@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from pulsevax.errors import InputError, suggest
@@ -168,7 +168,7 @@ def rows_labelled(
     named = [k for k in free if key(table.names[k]) in {key(index.name) for index in owners}]
     for k in named or free:
         if _holds_ages(table.names[k]) and (band := _band_of(label, owners)):
-            found = _rows_aged(table, k, label, band, vocabulary.age_unit(table.names[k]) or "y", exact_ages)
+            found = _rows_aged(table, k, label, band, exact_ages)
             if found.rows:
                 return found
     matches = {}
@@ -176,11 +176,19 @@ def rows_labelled(
         equal = {cell for cell in {row.cells[k] for row in table.rows} if same_label(cell, label)}
         if equal:
             matches[k] = {i for i, row in enumerate(table.rows) if row.cells[k] in equal}
+    if not matches and (band := _band_of(label, owners)):
+        for k in (k for k in named or free if _has_age_groups(table, k)):
+            if (found := _rows_aged(table, k, label, band, exact_ages)).rows:
+                return found
     if not matches:
         known = dict.fromkeys(shown(row.cells[k]) for k in named or free for row in table.rows)
         known.pop("", None)
         message = f"{table.file} has no row with the label {quoted(label)}"
-        hint = table.encoding_hint(label, known) or suggest(label, known, "" if known else "leave it out")
+        if owners:  # the rest of the table's labels are spoken for
+            message += f", which is in the model's index '{owners[0].name}'"
+            known = _spare_labels(table, named or free, owners[0])
+        otherwise = "add its rows, or observe only the series that the table has" if owners else "leave it out"
+        hint = table.encoding_hint(label, known) or suggest(label, known, "" if known else otherwise)
         raise InputError("no-rows", message, hint)
     (k, rows), *others = matches.items()
     if any(own != rows for _, own in others):
@@ -190,6 +198,13 @@ def rows_labelled(
     return Labelled(rows, k, False)
 
 
+def _spare_labels(table: Table, columns: Sequence[int], index: Index) -> dict[str, None]:
+    """Return the labels that are not the index's, from the columns that have any that are, or else from all."""
+    own, texts = set(map(key, index.labels)), [dict.fromkeys(table.texts(k)) for k in columns]
+    texts = [found for found in texts if own & set(map(key, found))] or texts
+    return dict.fromkeys(text for found in texts for text in found if text and key(text) not in own)
+
+
 def _band_of(label: str, owners: Sequence[Index]) -> ages.Band | None:
     for index in owners:
         if found := ages.bands(index.labels):
@@ -197,8 +212,30 @@ def _band_of(label: str, owners: Sequence[Index]) -> ages.Band | None:
     return ages.age_range(label)
 
 
-def _rows_aged(table: Table, k: int, label: str, band: ages.Band, unit: str, exact: bool) -> Labelled:
-    written = table.texts(k)
+def age_column(table: Table, index: Index, values: int | None) -> int | None:
+    """Return the column that gives the ages of an index: by its heading, or else by its labels. It is not `values`."""
+    free = [k for k in range(len(table.names)) if k != values]
+    free = [k for k in free if key(table.names[k]) == key(index.name)] or free
+    headed = (k for k in free if _holds_ages(table.names[k]))
+    return next(chain(headed, (k for k in free if _has_age_groups(table, k))), None)
+
+
+def _has_age_groups(table: Table, k: int) -> bool:
+    """Say whether a column has ranges of ages, such as 0-4, and nothing else but totals and unstated ages."""
+    if heading(table.names[k]).only_time:
+        return False
+    texts = {
+        text for text in table.texts(k) if text and not (vocabulary.is_total(text) or vocabulary.is_unstated(text))
+    }
+    return all(map(ages.age_range, texts)) and not all(map(is_number, texts))
+
+
+def age_groups(table: Table, k: int, exact: bool) -> tuple[list[str], dict[str, ages.Band]]:
+    """Return each row's age as text, and the ages that each text stands for. Totals have none.
+
+    `exact` says that a bare number is one person's age, and not the lower end of a group.
+    """
+    written, unit = table.texts(k), vocabulary.age_unit(table.names[k]) or "y"
     if not vocabulary.age_unit(table.names[k]) and (j := vocabulary.age_unit_column(table)) is not None:
         written = [vocabulary.with_age_unit(text, row.cells[j]) for text, row in zip(written, table.rows, strict=True)]
     texts = dict.fromkeys(written)
@@ -208,6 +245,11 @@ def _rows_aged(table: Table, k: int, label: str, band: ages.Band, unit: str, exa
         groups |= {text: (age, age + 2 * SAME_AGE) for text, age in points.items()}
     elif unit == "y" and (ordered := ages.bands(rising := sorted(groups, key=groups.__getitem__))):
         groups = dict(zip(rising, ordered, strict=True))
+    return written, groups
+
+
+def _rows_aged(table: Table, k: int, label: str, band: ages.Band, exact: bool) -> Labelled:
+    written, groups = age_groups(table, k, exact)
     lo, hi = band[0] + SAME_AGE, band[1] - SAME_AGE
     touching = {text: own for text, own in groups.items() if own[1] > lo and own[0] < hi}
     chosen = {text for text, own in touching.items() if own == band}

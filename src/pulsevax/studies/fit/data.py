@@ -1,29 +1,34 @@
 """The data that a fit is to match: for each series, its times, its reporting intervals and its values."""
 
+import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import date
-from itertools import product
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pulsevax.errors import InputError, suggest
+from pulsevax.errors import InputError
 from pulsevax.formats import counts
 from pulsevax.formats.cells import key, quoted
 from pulsevax.formats.intervals import SIDES, with_intervals
 from pulsevax.formats.options import READING, Given, Options
 from pulsevax.formats.periods import read_timeline
+from pulsevax.formats.stamps import Stamp
+from pulsevax.formats.strata import some
 from pulsevax.formats.tables import COUNTRY, Table, open_table
 from pulsevax.formats.time_columns import TimeColumns, find_time_columns, named_time_columns
 from pulsevax.formats.weeks import WEEK_SYSTEMS
-from pulsevax.model.definition import Calendar, Definition, Index
+from pulsevax.model.definition import Calendar, Definition
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.fit.axis import TimeAxis, usual_gap, written_stamp
 from pulsevax.studies.fit.horizon import Horizon, LaterRows, later_rows
 from pulsevax.studies.fit.reading import FitReading, reading_of
 from pulsevax.studies.fit.series import SeriesReader, TimedValue
+from pulsevax.studies.fit.strata import for_each_stratum
 
 UNEVEN = 1.5  # times the usual gap between rows: longer than any month is beside another
 ROUNDING = 1e-9  # of the usual gap: a row that begins no further before t = 0 begins at 0
@@ -76,28 +81,15 @@ class Selection(NamedTuple):
     forecast: Horizon | None = None
 
 
-def for_each_stratum(observe: Mapping[str, str], indices: Sequence[Index]) -> Mapping[str, str]:
-    """Write out a series such as `cases[a in age]` once for each label, with the label for `a` in its expression."""
-    if not isinstance(observe, Mapping) or not all(isinstance(text, str) for pair in observe.items() for text in pair):
-        return observe  # `likelihood_of` says what is wrong with it
-    known, written = {index.name: index.labels for index in indices}, {}
-    ranging = re.compile(r"(?<=[\[,])\s*([^\W\d]\w*) in ([^\W\d]\w*)\s*(?=[\],])")
-    for name, expression in observe.items():
-        variables = dict(ranging.findall(name)) if known else {}
-        if unknown := [index for index in variables.values() if index not in known]:
-            raise InputError("unknown-name", f"the model has no index '{unknown[0]}'", suggest(unknown[0], known))
-        bare = ranging.sub(r"\1", name) if variables else name
-        for labels in product(*(known[index] for index in variables.values())):
-            chosen = dict(zip(variables, labels, strict=True))
-            written[_with_labels(bare, chosen)] = _with_labels(expression, chosen)
-    return written
-
-
-def _with_labels(text: str, labels: Mapping[str, str]) -> str:
-    for variable, label in labels.items():
-        spelled = label if re.fullmatch(r"[\w.+-]+", label) else f'"{label}"'
-        text = re.sub(rf"(?<=[\[,])\s*{variable}\s*(?=(?:,[^\[\]()]*)?\])", spelled.replace("\\", r"\\"), text)
-    return text
+def series_wanted(source: Any, observe: Mapping[str, str], chosen: Selection, model: Definition) -> Mapping[str, str]:
+    """What each series measures, with those such as `cases[a in age]` written out for the groups of the table."""
+    for option, given in (("where", chosen.where), ("read", chosen.read)):
+        if not isinstance(given or {}, Mapping) or not all(
+            isinstance(v, str | numbers.Real) for v in (given or {}).values()
+        ):
+            raise InputError("bad-value", f"'{option}' takes names, each with a text or a number", "give it a dict")
+    with _advice_in_flags():
+        return for_each_stratum(observe, model, cache(lambda: _opened(source, chosen).where(chosen.where or {})))
 
 
 def read_data(source: Any, wanted: Mapping[str, bool], chosen: Selection, model: Definition, are_counts: bool) -> Data:
@@ -105,11 +97,22 @@ def read_data(source: Any, wanted: Mapping[str, bool], chosen: Selection, model:
 
     `are_counts` says that the noise is for counts.
     """
-    try:
+    with _advice_in_flags():
         data = _read(source, wanted, chosen, model, are_counts)
+    return replace(data, warnings=tuple(map(_with_flags, data.warnings)))
+
+
+def _opened(source: Any, chosen: Selection) -> Table:
+    Options("the table", chosen.read or {}).allow_only(())
+    return open_table(source, chosen.read)
+
+
+@contextmanager
+def _advice_in_flags() -> Iterator[None]:
+    try:
+        yield
     except InputError as error:
         raise InputError(error.code, error.message, _with_flags(error.hint)) from None
-    return replace(data, warnings=tuple(map(_with_flags, data.warnings)))
 
 
 def _with_flags(advice: str) -> str:
@@ -125,9 +128,8 @@ def _with_flags(advice: str) -> str:
 
 
 def _read(source: Any, wanted: Mapping[str, bool], chosen: Selection, model: Definition, are_counts: bool) -> Data:
-    Options("the table", chosen.read or {}).allow_only(())
     weeks, dated = _choice("weeks", chosen.weeks, tuple(WEEK_SYSTEMS)), _choice("dated", chosen.dated, SIDES)
-    opened = open_table(source, chosen.read)
+    opened = _opened(source, chosen)
     table = opened.where(chosen.where or {})
     names = {text: counts.series_name(table, text) for text in wanted}
     absent = list(dict.fromkeys(name.column for name in names.values() if table.find(name.column) is None))
@@ -152,8 +154,11 @@ def _read(source: Any, wanted: Mapping[str, bool], chosen: Selection, model: Def
 
     reader = SeriesReader(table, time_columns, timeline, observed, model.indices)
     columns, later, kept, matched = [], [], [], set()
+    reported: dict[str, set[Stamp]] = {}  # of the series that are chosen by labels
     for text, is_total in wanted.items():
         reports = reader.reports(names[text], places[text], are_counts)
+        if names[text].labels:
+            reported[text] = {report.stamp for report in reports}
         matched |= {i for report in reports for i in report.rows}
         column, used = _column(table, axis, text, reports, is_total, window)
         if (k := places[text]) is not None:
@@ -164,6 +169,7 @@ def _read(source: Any, wanted: Mapping[str, bool], chosen: Selection, model: Def
             stamps = [report.stamp for report in reports[: reports.index(used[-1]) + 1]]
             later.append(later_rows(axis, stamps, is_total, chosen.forecast, axis.calendar or own))
     _warn_of_unmatched(table, reader, matched)
+    _warn_of_absent(table, {text: found for text, found in reported.items() if wanted[text]}, axis, window)
     filters = [own for name in chosen.where or {} for own in (COUNTRY if key(name) == "country" else [name])]
     reading = reading_of(opened, reader, axis, [table.find(name) for name in filters], kept)
     return Data(tuple(columns), axis.calendar, tuple(table.warnings), reading, tuple(later))
@@ -285,3 +291,16 @@ def _warn_of_unmatched(table: Table, reader: SeriesReader, matched: set[int]) ->
         if others := list(dict.fromkeys(row.cells[k] for row in table.rows if row.cells[k] not in used)):
             labels = ", ".join(map(quoted, others[:MOST_LABELS])) + ", ..." * (len(others) > MOST_LABELS)
             table.warnings.append(f"{table.file}: no series takes the rows with {labels} in {quoted(table.names[k])}")
+
+
+def _warn_of_absent(
+    table: Table, reported: Mapping[str, set[Stamp]], axis: TimeAxis, window: tuple[float, float]
+) -> None:
+    """Warn if a stratum has no row for a period that others have, as when a table leaves out its zeros."""
+    periods = [stamp for stamp in set().union(*reported.values()) if stamp.begin]
+    periods = [stamp for stamp, t in zip(periods, axis.instants(periods), strict=True) if window[0] <= t <= window[1]]
+    if absent := {name: n for name, own in reported.items() if (n := len(set(periods) - own))}:
+        table.warnings.append(
+            f"{table.file} lacks {sum(absent.values()):,} of the rows of {some(list(absent))} for periods that other "
+            "series have; they are taken as missing reports, so if there were no cases, add them with 0"
+        )

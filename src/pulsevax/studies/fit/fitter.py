@@ -1,6 +1,5 @@
 """A fit from end to end: read, search, profile, sample, and carry the uncertainty onwards."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -15,7 +14,7 @@ from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.batch import whole
 from pulsevax.studies.fit import draws, remarks
-from pulsevax.studies.fit.data import Data, Selection, for_each_stratum, read_data
+from pulsevax.studies.fit.data import Data, Selection, read_data, series_wanted
 from pulsevax.studies.fit.derived import TAIL, UncertaintyPropagator, thresholds
 from pulsevax.studies.fit.descent import FEW_STARTS, SAME_FIT, default_starts, polish, search
 from pulsevax.studies.fit.equations import equations
@@ -48,11 +47,6 @@ def likelihood_of(
     if not texts or not all(isinstance(text, str) for pair in texts for text in pair):
         hint = 'give each column an expression, as in observe={"in_bed": "I"}'
         raise InputError("bad-value", "cannot tell what is observed", hint)
-    for option, given in (("where", chosen.where), ("read", chosen.read)):
-        if not isinstance(given or {}, Mapping) or not all(
-            isinstance(v, str | numbers.Real) for v in (given or {}).values()
-        ):
-            raise InputError("bad-value", f"'{option}' takes names, each with a text or a number", "give it a dict")
     kind, definition = noise_named(noise), compact_of(model)
     seen = observed(definition, texts)
     wanted = dict(zip(observe, seen.incidence, strict=True))
@@ -98,7 +92,7 @@ def fit(
     the two disagree at the optimum.
     """
     names = estimated_names(model, estimate)
-    observe = for_each_stratum(observe, compact_of(model).indices)
+    observe = series_wanted(source, observe, chosen, compact_of(model))
     random = np.random.default_rng(whole(seed, "the seed", 0, 2**63 - 1))
     if chosen.forecast is not None and not (intervals or posterior):
         raise InputError("bad-option", "a forecast needs the uncertainty of the estimates", "leave out intervals=False")

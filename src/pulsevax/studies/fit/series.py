@@ -59,6 +59,9 @@ class SeriesReader:
             rows &= found.rows
             self.label_columns.add(found.column)
             added += [found.column] * found.several
+        if k is not None and not rows and len(name.labels) > 1:
+            message = f"{table.file} has no row with all of the labels {', '.join(map(quoted, name.labels))}"
+            raise InputError("no-rows", message, "add its rows, or observe only the series that the table has")
         if k is None:
             self._warn_of_other_rows(rows)
             return self._cases(sorted(rows))
@@ -203,6 +206,14 @@ class SeriesReader:
         if unknown := sum(report.value is None and any(report.parts) for report in reports):
             table.warnings.append(f"{unknown:,} of the sums of {name.column} have an empty cell, and are left out")
 
+    def _index_of(self, k: int) -> Index | None:
+        """The model's index whose strata a column seems to name."""
+        cells = set(map(key, self.table.texts(k)))
+        for index in self.indices:
+            if key(index.name) == key(self.table.names[k]) or cells & set(map(key, index.labels)):
+                return index
+        return None
+
     def _repeated(self, name: SeriesName, i: int, j: int) -> InputError:
         table = self.table
         first, second = table.rows[i], table.rows[j]
@@ -217,6 +228,9 @@ class SeriesReader:
             column, label = table.names[differing[-1]], shown(first.cells[differing[-1]])
             hint = f"if the table holds several series, choose one, as in --where {quoted(f'{column}={label}')}; "
             hint += f'or observe each by its label, as "{name.column}[{", ".join([*name.labels, label])}]"'
+            if index := self._index_of(differing[-1]):
+                each = ", ".join([*name.labels, f"{index.name[0]} in {index.name}"])
+                hint += f', or one for each stratum, as "{name.column}[{each}]"'
             if not vocabulary.names_measure(column):
                 hint += f', or their total, as "sum({name.whole})"'
         elif heading(table.names[self.time_columns[0]]).unit in ("week", "month") and not self.timeline.is_dated:
