@@ -47,8 +47,8 @@ def fit(
     observe
         What each column measures: a level such as ``{"in_bed": "I"}``, or a total over each reporting interval such
         as ``{"cases": "rho*total(S -> I)"}``. In place of a column, ``"cases[0-4]"`` takes the rows with a label,
-        ``"cases[a in age]"`` makes a series for each stratum, ``"sum(cases)"`` adds up the rows at each time, and
-        ``"count(rows)"`` counts the rows of a line list.
+        ``"cases[a in age]"`` makes a series for each stratum, or for each of the table's age groups where they are
+        wider, ``"sum(cases)"`` adds up the rows at each time, and ``"count(rows)"`` counts the rows of a line list.
     estimate
         The parameters and initial states to estimate. A stratified name stands for all its elements.
     noise

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pulsevax.formats.dates import model_date
-from pulsevax.model.model import Model
+from pulsevax.model.definition import Calendar
+from pulsevax.model.model import Model, compact_of
 from pulsevax.numerics.arrays import Floats
 from pulsevax.present.blocks import Headline, Paragraph, SummaryBlock, TableBlock
 from pulsevax.present.drawing import BLACK, BLUE, GREY, VERMILION, entitle, label, legend_below
@@ -41,9 +42,12 @@ def given_model(result: Fit) -> Model:
 
 def summary(result: Fit) -> list[SummaryBlock]:
     rows = sum(len(match.t) for match in result.series.values())
+    names = list(result.series)
+    if len(names) > _MOST_SERIES:
+        names[2:] = [f"{len(names) - 2} more series"]
     blocks: list[SummaryBlock] = [
         Paragraph(caption(given_model(result)), "faint"),
-        Headline(f"Fitted to {count(rows, 'value')} of {listed(list(result.series))}, with {_noise(result)}."),
+        Headline(f"Fitted to {count(rows, 'value')} of {listed(names)}, with {_noise(result)}."),
     ]
     if calendar := result.calendar:
         blocks.append(Paragraph(f"Time is in {calendar.unit}, and t = 0 is {calendar.start}."))
@@ -66,10 +70,10 @@ def summary(result: Fit) -> list[SummaryBlock]:
 
 
 def _forecast(forecasts: Mapping[str, Forecast]) -> list[SummaryBlock]:
-    """The forecasts as a table. Of long ones, it has evenly spaced rows from the first to the last."""
+    """The forecasts as a table. Of long ones, it has only the first rows."""
     most, table = max(_FEWEST_AHEAD, _MOST_AHEAD // len(forecasts)), []
     for name, ahead in forecasts.items():
-        for k in np.unique(np.linspace(0, len(ahead.t) - 1, most).round().astype(int)):
+        for k in range(min(most, len(ahead.t))):
             when = f"t = {number(ahead.t[k])}"
             if ahead.start and ahead.end:
                 when = " to ".join(dict.fromkeys((ahead.start[k], ahead.end[k])))
@@ -80,7 +84,7 @@ def _forecast(forecasts: Mapping[str, Forecast]) -> list[SummaryBlock]:
         TableBlock(("", "when", "median", f"{FORECAST_LEVEL:.0%} interval"), table, "<<><"),
     ]
     if (rows := sum(len(ahead.t) for ahead in forecasts.values())) > len(table):
-        blocks.append(Paragraph(f"These are {len(table)} of {rows:,} rows; --out saves them all.", "faint"))
+        blocks.append(Paragraph(f"These are {len(table)} of {rows:,} rows, the first of each series; --out saves them all.", "faint"))
     return blocks
 
 
@@ -104,6 +108,9 @@ def _reading(reading: FitReading) -> str:
 
 def _noise(result: Fit) -> str:
     scales = [f"{name} {number(x, 4)}" for match in result.series.values() for name, x in match.scale.items()]
+    if len(scales) > _MOST_SERIES:
+        (name, least), *_, (_, most) = sorted(pair for match in result.series.values() for pair in match.scale.items())
+        scales = [f"{name} from {number(least, 4)} to {number(most, 4)}"]
     return f"{_NOISES[result.noise]} noise" + (f" ({', '.join(scales)})" if scales else "")
 
 
@@ -149,7 +156,7 @@ def draw(result: Fit, figure: "Figure", *, log: bool = False) -> None:
         below.axhline(0, color=GREY, linewidth=0.8)
         below.plot(t, match.residuals, color=BLACK, **dots)
         below.set_ylabel("residual / sd")
-    if result.calendar:
+    if _calendar(result):
         from matplotlib.dates import ConciseDateFormatter
 
         panels[-1].xaxis.set_major_formatter(ConciseDateFormatter(panels[-1].xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
@@ -158,7 +165,8 @@ def draw(result: Fit, figure: "Figure", *, log: bool = False) -> None:
     figure.align_ylabels()
     legend_below(figure, panels)
     values = ", ".join(f"{name} = {number(estimate.value, 4)}" for name, estimate in result.estimates.items())
-    entitle(figure, given_model(result), label(f"{values}; {_noise(result)}", 95))
+    part = f"The first {len(shown)} of {len(result.series)} series; " * (len(shown) < len(result.series))
+    entitle(figure, given_model(result), label(f"{part}{values}; {_noise(result)}", 95))
 
 
 def _draw_forecast(axes: "Axes", t: Any, ahead: Forecast) -> None:
@@ -171,7 +179,14 @@ def _draw_forecast(axes: "Axes", t: Any, ahead: Forecast) -> None:
 
 
 def _axis(result: Fit, times: Floats) -> Any:
-    return [model_date(t, result.calendar) for t in times] if result.calendar else times
+    calendar = _calendar(result)
+    return [model_date(t, calendar) for t in times] if calendar else times
+
+
+def _calendar(result: Fit) -> Calendar | None:
+    """The calendar of the data; or that of the model, if it gave the forecast its dates."""
+    is_dated = any(ahead.start for ahead in (result.forecast or {}).values())
+    return result.calendar or (compact_of(result.model).calendar if is_dated else None)
 
 
 def _band(noise: str, match: Match) -> Any:
