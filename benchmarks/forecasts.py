@@ -1,4 +1,4 @@
-"""Forecasts: how often 90% intervals hold the counts that come later. Give a number of replicates, or take 200."""
+"""Forecasts: how often 90% intervals hold the counts that come later. Give a number of replicates, or take 100."""
 
 import sys
 from typing import NamedTuple
@@ -83,4 +83,4 @@ def measure(case, replicates):
 
 if __name__ == "__main__":
     for case in CASES:
-        measure(case, int(sys.argv[1]) if len(sys.argv) > 1 else 200)
+        measure(case, int(sys.argv[1]) if len(sys.argv) > 1 else 100)
