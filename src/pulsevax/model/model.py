@@ -129,7 +129,7 @@ class Model:
         }
         if texts := {name: given.pop(name) for name, _ in self._definition.texts if name in given}:
             return _with_texts(self._definition, texts).with_values(self._settings).with_values(given)
-        changes = {self._spellings.get(_unspaced(name), _unspaced(name)): value for name, value in given.items()}
+        changes = {self._spellings.get(unspaced(name), unspaced(name)): value for name, value in given.items()}
         for block in self._definition.stratified:  # a stratified name stands for all its elements
             if block.name in changes and block.kind != "quantity" and not block.fixed:
                 changes = dict(zip(block.elements, _each(changes.pop(block.name), block), strict=True)) | changes
@@ -141,9 +141,9 @@ class Model:
     @cached_property
     def _spellings(self) -> dict[str, str]:
         """The name of each element with a quoted label, by its spelling without spaces and quotes."""
-        if all(_unspaced(label) == label for index in self._definition.indices for label in index.labels):
+        if all(unspaced(label) == label for index in self._definition.indices for label in index.labels):
             return {}
-        return {_unspaced(name): name for name in (*self.parameters, *self.states)}
+        return {unspaced(name): name for name in (*self.parameters, *self.states)}
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Model, (self._definition, self._settings)
@@ -154,7 +154,8 @@ class Model:
         return f"<Model {self.title or self._definition.origin!r}: states {', '.join(self._definition.sizes)}{changes}>"
 
 
-def _unspaced(name: str) -> str:
+def unspaced(name: str) -> str:
+    """A name without spaces and quotes, by which two spellings of one element are the same."""
     return unicodedata.normalize("NFKC", name).replace(" ", "").replace('"', "")
 
 
