@@ -84,7 +84,11 @@ def _forecast(forecasts: Mapping[str, Forecast]) -> list[SummaryBlock]:
         TableBlock(("", "when", "median", f"{FORECAST_LEVEL:.0%} interval"), table, "<<><"),
     ]
     if (rows := sum(len(ahead.t) for ahead in forecasts.values())) > len(table):
-        blocks.append(Paragraph(f"These are {len(table)} of {rows:,} rows, the first of each series; --out saves them all.", "faint"))
+        blocks.append(
+            Paragraph(
+                f"These are {len(table)} of {rows:,} rows, the first of each series; --out saves them all.", "faint"
+            )
+        )
     return blocks
 
 

@@ -9,7 +9,9 @@ from pulsevax.model.model import unspaced
 from pulsevax.model.outcomes import Ends
 
 
-def ends_meant(definition: Definition, moves: Sequence[Flow | Stay], source: str | None, target: str | None) -> list[Ends]:
+def ends_meant(
+    definition: Definition, moves: Sequence[Flow | Stay], source: str | None, target: str | None
+) -> list[Ends]:
     """The different pairs of strata, or of whole states, between which some of these moves go as the user typed.
 
     A label may be quoted, and the name of an index stands for all its labels.

@@ -10,7 +10,7 @@ from pulsevax.analysis.ranges import parameter_name
 from pulsevax.analysis.runs import UNSETTLED, hidden_switches, run
 from pulsevax.errors import ComputationError, InputError
 from pulsevax.model.lowering import choose_layout, lower
-from pulsevax.model.model import Model, compact_of, settings_of
+from pulsevax.model.model import Model, compact_of, settings_of, unspaced
 from pulsevax.numerics.arrays import Floats
 from pulsevax.studies.batch import whole
 from pulsevax.studies.fit import draws, remarks
@@ -66,7 +66,8 @@ def estimated_names(model: Model, estimate: object) -> list[str]:
     if not given:
         raise InputError("bad-value", "there is nothing to estimate", 'give a list of names, as in ["beta", "gamma"]')
     blocks = {block.name: block.elements for block in compact_of(model).stratified if not block.fixed}
-    typed = [str(name).replace(" ", "") for name in given]
+    spellings = {unspaced(name): name for name in (*model.parameters, *model.states)}
+    typed = [spellings.get(plain, plain) for plain in map(unspaced, map(str, given))]
     names = [parameter_name(model, element) for name in typed for element in blocks.get(name, (name,))]
     if twice := [name for k, name in enumerate(names) if name in names[:k]]:
         raise InputError("bad-value", f"'{twice[0]}' is estimated twice", "give it once")
