@@ -42,7 +42,7 @@ def test_wider_age_groups_in_each_place_are_fitted_and_forecast():
     assert list(found.forecast) == list(found.series)
     medians = np.array([ahead.median for ahead in found.forecast.values()]).T
     assert medians == pytest.approx(np.tile([50, 500, 300, 3000, 400, 4000], (2, 1)), abs=4)
-    assert found.forecast['cases["5 to 14", "Cross River"]'].end == ("2024-01-28", "2024-02-04")
+    assert found.forecast['cases["5 to 14","Cross River"]'].end == ("2024-01-28", "2024-02-04")
     assert not found.warnings
 
 
@@ -117,3 +117,9 @@ def test_a_stratum_without_a_row_for_a_week_is_remarked_on():
     table, wanted = long({"Kano": 1, "Jos": 2}, "state").drop(2), {"cases[Kano]": True, "cases[Jos]": True}
     (warning,) = read_data(table, wanted, Selection(), compact_of(pv.parse(MODEL)), True).warnings
     assert "lacks 1 of the rows of 'cases[Kano]'" in warning
+
+
+def test_an_index_that_the_table_lacks_is_taken_whole():
+    table, observe = long({"Kano": 450, "Cross River": 9000}, "state"), "rho*total(S[age, p] -> I[age, p])"
+    found = pv.fit(pv.parse(MODEL), table, {"cases[p in place]": observe}, "size", starts=1, intervals=False)
+    assert [estimate.value for estimate in found.estimates.values()] == pytest.approx([1, 20], rel=1e-4)

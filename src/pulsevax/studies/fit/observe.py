@@ -16,6 +16,7 @@ from pulsevax.model.expr import ONE, ZERO, Expr, Param, State, is_constant, read
 from pulsevax.model.lowering import choose_layout
 from pulsevax.model.outcomes import Ends, change_with, flowing, matches, moves_in, pulsed_flows
 from pulsevax.model.packing import packed
+from pulsevax.studies.fit.arrows import ends_meant
 
 # A state's value at a row's time, its change over the row's reporting interval, or its rate of change at that time.
 ReadingKind = Literal["at", "over", "slope"]
@@ -158,17 +159,18 @@ class _ObservationReader:
     def _between(self, source: str | None, target: str | None) -> Expr:
         """Everyone who moves this way in an interval: by flows, in pulses and at the end of a stay."""
         definition = self._definition
-        wanted: Ends = (source and source.replace(" ", ""), target and target.replace(" ", ""))
         pulsed = pulsed_flows(definition)
         moves: list[Flow | Stay] = [*definition.flows, *definition.stays, *(flow for own in pulsed for flow in own)]
-        if not any(matches(definition, move, [wanted]) for move in moves):
+        if not (wanted := ends_meant(definition, moves, source, target)):
             known = [_arrow(*pair) for move in moves for pair in ends_of(definition, move)]
             hint = "the model is written with equations: name the rate, as in onset = beta*S*I, and use total(onset)"
             hint = suggest(_arrow(source, target), dict.fromkeys(known)) if known else hint
             raise InputError("unknown-name", f"the model has no flow {_arrow(source, target)}", hint)
-        rate, *gains = (flowing(definition, flows, [wanted]) for flows in (definition.flows, *pulsed))
+        rate, *gains = (
+            total(flowing(definition, flows, [ends]) for ends in wanted) for flows in (definition.flows, *pulsed)
+        )
         flowed: Expr = reading("over", self._counter(rate, tuple(gains))) if {rate, *gains} != {ZERO} else ZERO
-        return add(flowed, self._ended(wanted))
+        return add(flowed, total(map(self._ended, wanted)))
 
     def _ended(self, wanted: Ends) -> Expr:
         """Those who go between these ends within an interval because a stay is over."""
