@@ -97,6 +97,8 @@ def test_a_seasonal_class_changes_neither_the_period_nor_the_threshold():
         ("E = integral(x(u), u, -1, t)", "bad-integral"),
         ("E = integral(E(u)*(t - u), u, t - 1, t)", "cycle"),
         ("state y = integral(x(u), u, 0, t)", "bad-integral"),
+        ("E = integral(x(u)*exp(u - t), u, t - tau, t)\nscenario short: tau = 1", "bad-scenario"),
+        ("outcome z = integral(d(u)*x(u), u, t - 1, t)\nscenario low: d = 0.1", "bad-scenario"),
         ("C = integral(x(u), u, 0, t)\npulse p at 1: C = 0", "wrong-kind"),
     ],
 )

@@ -110,8 +110,8 @@ def _with_comparison(definition: Definition, outline: Outline, resolver: Resolve
     from pulsevax.language.scenarios import scenarios_of
 
     check_expansion(definition)  # before anything is written out
-    scenarios = tuple(scenarios_of(definition, outline, resolver))
     definition = with_outcomes(definition, outline, resolver)
+    scenarios = tuple(scenarios_of(definition, outline, resolver))
     needs, files = tuple(resolver.requirements), tuple(resolver.data.files.items())
     return replace(definition, scenarios=scenarios, requirements=needs, files=files)
 

@@ -26,7 +26,7 @@ from pulsevax.language.lags import lag_terms
 from pulsevax.language.scope import IndexScope
 from pulsevax.language.syntax import Node, Token, fault, postorder
 from pulsevax.model.arrays import Series, Stack, sizes_of
-from pulsevax.model.definition import Block, Index, Requirement
+from pulsevax.model.definition import Block, Index, Requirement, stem
 from pulsevax.model.distributions import DELAYS, DISTRIBUTIONS
 from pulsevax.model.expr import (
     TIME,
@@ -103,6 +103,7 @@ class Resolver:
         # For integrals: the formula of a named quantity that reads no state, and the parameters that scale infections.
         self.meaning: Callable[[str], Expr | None] = lambda _: None
         self.scaled: Callable[[], Collection[str]] = tuple
+        self.integrated: set[str] = set()  # the named quantities whose formulas integrals have written out
         self.integral_states: IntegralStates | None = None  # while an integral may add a state to the model
         self._integrals = 0  # how many enclose the node that is being read
 
@@ -323,6 +324,11 @@ class Resolver:
         def require(code: str, message: str, value: Expr, relation: Relation) -> None:
             self.requirements.append(Requirement(code, "the integral", value, relation, ZERO, node.place, message))
 
+        def meaning(name: str) -> Expr | None:
+            if formula := self.meaning(name):
+                self.integrated.add(stem(name))
+            return formula
+
         if node.kind == "variable":
             return Field(Variable(node.token.text))
         self._integrals += 1
@@ -330,7 +336,7 @@ class Resolver:
         self._integrals -= 1
         if self._integrals:
             return whole
-        write, states = IntegralWriter(self.sizes, self.meaning, self.scaled(), require), self.integral_states
+        write, states = IntegralWriter(self.sizes, meaning, self.scaled(), require), self.integral_states
         integral = cast(Integral, whole.expr)
         value = states.value(integral, write, node.place) if states and not whole.axes else write(integral)
         single = whole.axes and sizes_of([value], self.sizes)[0] == 1

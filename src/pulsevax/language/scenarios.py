@@ -112,4 +112,7 @@ def _kind(name: Token, definition: Definition, resolve: Resolver) -> str:
     if kind == "named quantity" and is_constant(definition.expand(Named(resolve.defined_name(name.text)))):
         hint = f"declare it with 'parameter {name.text} = ...', or multiply it by a parameter of its own"
         raise fault("bad-scenario", name, f"'{name.text}' is a constant formula, which a scenario cannot set", hint)
+    if name.text in resolve.integrated:
+        hint = f"give '{name.text}' a parameter of its own, and set that"
+        raise fault("bad-scenario", name, f"an integral reads '{name.text}', so a scenario cannot replace it", hint)
     return kind
