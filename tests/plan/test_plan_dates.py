@@ -120,4 +120,5 @@ def test_the_next_round_is_due_when_R_passes_1():
     assert advice(found).startswith(
         f"The next campaign is due by {datetime.date(2025, 1, 1) + datetime.timedelta(math.floor(due))}"
     )
+    assert found.advised.ages == "all ages"
     assert next_round(pv.outlook(MODEL, 100)) is None

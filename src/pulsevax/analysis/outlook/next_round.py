@@ -29,6 +29,7 @@ from pulsevax.numerics.arrays import Floats
 IMMUNISED = 0.85  # of the susceptibles whom it is for: a round with 90% coverage, of a vaccine that takes in 95%
 USUAL_AGES = (5, 10, 15)  # years: the upper ages of follow-up and catch-up campaigns
 ENOUGH_YEARS, FOLLOWED_YEARS = 3, 10  # how long a round should protect, and how long it is followed
+NEARLY = 0.9  # of the longest protection: where no round lasts long enough, a wider one is not worth more than this
 SAMPLES = 60  # of R over that time
 _RTOL = 1e-6  # ample for a date that is read off between samples
 _AFTER = 1e-9  # of the time followed: how long after the round R is first read
@@ -54,7 +55,7 @@ class NextRound:
     overdue: bool  # whether R is above 1 even just after the last campaign, which is then the `time`
     immunised: float  # the share of the susceptibles of its ages whom the round is taken to protect
     options: tuple[RoundOption, ...]
-    advised: RoundOption  # the narrowest that protects for long enough, or else the one that does best
+    advised: RoundOption  # the narrowest that protects for long enough, or else for nearly as long as any
     followed: float  # the time up to which the options were run
 
 
@@ -89,8 +90,9 @@ def next_round(outlook: Outlook) -> NextRound | None:
             R.append(effective_R(times[len(R)], states[len(R)], system.offset))
         lapses = float(np.interp(1, R[-2:], times[: len(R)][-2:])) if R[-1] > 1 else None
         options.append(RoundOption(words, R[0], lapses, None if lapses is None else outlook.date(lapses)))
-    enough = (own for own in options if own.lapses is None or own.lapses >= time + ENOUGH_YEARS * year)
-    advised = next(enough, None) or max(options, key=lambda own: (own.lapses, -own.R_after))
+    lasting = [(math.inf if own.lapses is None else own.lapses - time) * (own.R_after <= 1) for own in options]
+    enough = min(ENOUGH_YEARS * year, NEARLY * max(lasting))
+    advised = next((own for own, length in zip(options, lasting, strict=True) if length >= enough > 0), options[-1])
     return NextRound(time, outlook.date(time), overdue, IMMUNISED, tuple(options), advised, float(times[-1]))
 
 
