@@ -184,6 +184,12 @@ def test_a_jump_in_the_rates_enters_the_multiplier():
     assert not found.warnings
 
 
+def test_a_flag_that_pulses_set_is_no_coordinate():
+    """A thermostat between 1 and 2: x rises as 3 - 2 exp(-t), and falls as 2 exp(-t)."""
+    text = "state x = 1.5, m = 1\nx' = if(m == 1, 3, 0) - x\npulse a when x > 2: m = 0\npulse b when x < 1: m = 1"
+    assert pv.orbit(pv.parse(text)).period == pytest.approx(2 * math.log(2), rel=1e-9)
+
+
 def test_sliding_ends_at_a_pseudo_equilibrium():
     found = pv.orbit(switched)  # on the level, S' = 0.1 - 0.3 H - 0.1 S
     assert (found.state["S"], found.state["I"], *found.eigenvalues) == pytest.approx((0.46, 0.18, -0.1))

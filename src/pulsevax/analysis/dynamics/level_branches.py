@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice, product
 
 import numpy as np
@@ -14,7 +13,7 @@ from pulsevax.analysis.dynamics.level_points import FlowFamily, LevelPoint
 from pulsevax.analysis.dynamics.quiet import Regime, levels_met, quiet_warnings, regime_of
 from pulsevax.analysis.dynamics.reduced_system import ReducedSystem
 from pulsevax.analysis.dynamics.seeds import UNBOUNDED, CollocationBranches
-from pulsevax.analysis.levels.flow import LevelFlow, Moment
+from pulsevax.analysis.levels.flow import LevelFlow
 from pulsevax.analysis.levels.return_map import LevelCycle, NoReturn
 from pulsevax.analysis.levels.search import CycleSearch
 from pulsevax.analysis.levels.system import LevelSystem, as_if_timed
@@ -95,7 +94,7 @@ class LevelBranches(BranchMethod[BranchPoint]):
         where = f"{self._name} = {parameter:.4g}"
         try:
             flow = self.family.flow(parameter)
-            search = CycleSearch(flow, None if x is None else _starting_at(flow, x))
+            search = CycleSearch(flow, None if x is None else flow.starting_at(x))
             found = search.find(LONGEST_RUN)
             if search.is_quiet:
                 start = dict(zip(flow.system.names, search.moment.x.tolist(), strict=True))
@@ -144,7 +143,3 @@ class LevelBranches(BranchMethod[BranchPoint]):
             (last.parameter + math.copysign(PAST_BORDER * self.family.span, last.pace), last.outline.end)
         )
         return note
-
-
-def _starting_at(flow: LevelFlow, x: Floats) -> Moment:
-    return replace(flow.start, x=x, sides=flow.sides_at(0.0, x))

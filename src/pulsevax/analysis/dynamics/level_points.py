@@ -197,7 +197,8 @@ class LevelPoint(BranchPoint):
             absent = tuple(i for i in section.absent if i not in entering)
             section = replace(section, like=start, logged=(*section.logged, *entering), absent=absent)
             guess = LevelCycle.at(cycle.flow, section, section.encode(cycle.flow, start))
-            growing = np.append(np.isin(section.free, entering), np.zeros(len(guess.z) + 1 - len(section.free)))
+            growing = np.zeros(len(guess.z) + 1)
+            growing[: len(section.free)] = np.isin(section.free, entering)
             near = LevelPoint.departing(self.family, self.value, guess, growing)
             return near.facing(growing).ahead(0)
         return None

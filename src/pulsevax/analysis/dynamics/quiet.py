@@ -35,10 +35,10 @@ def sides_on(flow: LevelFlow, solution: Solution, regime: Regime) -> Floats:
     both = flow.evaluate(levels.levels, times, states, sides)
     heights = np.array([a - b + 0 * times for a, b in zip(both[::2], both[1::2], strict=True)])
     found = np.where(np.where(levels.strict[:, None], heights > 0, heights >= 0), 1.0, -1.0)
-    if SLIDING in regime:
-        k = sides.index(SLIDING)
+    for k in (k for k in levels.in_rates if sides[k] == SLIDING or not heights[k].any()):
         up, down = flow.evaluate(levels.departures(k), times, states, sides)
-        found[k] = np.where(up > 0, 1, np.where(down > 0, -1, SLIDING))
+        left = np.where(up > 0, 1, -1) if sides[k] == SLIDING else found[k]
+        found[k] = np.where((up > 0) | (down > 0), left, SLIDING)
     return found
 
 
@@ -71,7 +71,8 @@ def require_no_crossing(solution: Solution) -> None:
     if not (cycle.mesh.period and switches_in(system) and (obstacle := obstacle_in(system))):
         return
     # Over a whole cycle a lagged state takes the same values as the state itself.
-    present = {**values, **dict(zip(map(State, system.names), solution.states, strict=True)), TIME: cycle.mesh.phases}
+    present: dict[Expr, float | Floats] = {**values, TIME: cycle.mesh.phases}
+    present.update(zip(map(State, system.names), solution.states, strict=True))
     for switch in sorted(jumping_switches(system, [values]), key=expression_text):
         read = [node for node in Formulas([switch]).leaves if node not in values]
         mixes_times = len(read) > 1 and any(map(reads_past, read))

@@ -24,7 +24,7 @@ def stroboscope(reduced: ReducedSystem, name: str, lo: float, hi: float) -> Path
     The samples are one a period, or the peaks if nothing forces the model, with NaN where there are none. Each run
     starts where the last one ended, so that it stays with one attractor for as long as that exists.
     """
-    parametrised, system = ParametrisedModel(reduced, name), reduced.system
+    parametrised, system = ParametrisedModel(reduced, name), reduced.complete
     places = np.linspace(lo, hi, VALUES)
     samples = np.full((len(system.labels), VALUES, KEPT), np.nan)
     infected = [name for name in reduced.model.infected if name in system.roles]
@@ -42,20 +42,26 @@ def stroboscope(reduced: ReducedSystem, name: str, lo: float, hi: float) -> Path
             carried = dict(reduced.numbers(end))
             if schedule.reach or name in reduced.model.states or schedule.settled:
                 carried = {}  # a past cannot be carried over, and the start itself may be what varies
+            elif system.conditions:
+                carried = {}  # a run that starts beyond a level would never fire
             elif infected and max(carried[state] for state in infected if state in carried) < EXTINCT:
                 carried = {}
     return np.repeat(places, KEPT), reduced.named(samples.reshape(len(samples), -1))
 
 
 def _peaks(reduced: ReducedSystem, values: Values) -> tuple[Floats, Floats]:
-    """Each state's last peaks, or its last value if it has none; and the final state."""
-    job = begin(reduced.system, values, 1e12, RTOL, every_step=True)
+    """Each state's last values before a pulse, or else its last peaks, or else its last value; and the final state."""
+    job = begin(reduced.complete, values, 1e12, RTOL, every_step=True)
     while job.steps < STEPS and not job.advance(STEPS):
-        pass
+        if sum(map(len, job.firings.values())) >= SKIPPED + KEPT:
+            break
     rows = job.rows
     peaks = np.full((rows.shape[1] - 1, KEPT), np.nan)
-    if len(rows) and not job.failed:
-        t, *states = rows[len(rows) * 3 // 4 :].T
+    late = rows[len(rows) * 3 // 4 :]
+    if job.firings and not job.failed and len(fired := late[:-1][np.diff(late[:, 0]) == 0][-KEPT:]):
+        peaks[:, : len(fired)] = fired[:, 1:].T
+    elif len(rows) and not job.failed:
+        t, *states = late.T
         for found, y in zip(peaks, states, strict=True):
             at = 1 + np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:]))[-KEPT:]
             before, after = (y[at] - y[at - 1]) / (t[at] - t[at - 1]), (y[at + 1] - y[at]) / (t[at + 1] - t[at])

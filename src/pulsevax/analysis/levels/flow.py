@@ -94,8 +94,13 @@ class LevelFlow:
     @cached_property
     def start(self) -> Moment:
         """The moment t = 0."""
-        x = initial_state(self.system, self.values)
-        return Moment(0.0, x, self.sides_at(0.0, x), (AlarmState(),) * len(self._waits), timed_until=-1e-300)
+        return self.starting_at(initial_state(self.system, self.values))
+
+    def starting_at(self, x: Floats) -> Moment:
+        """The moment t = 0, with these states. They may start on a level, and slide along it."""
+        sides = self.sides_at(0.0, x)
+        on_level = tuple(np.flatnonzero(self.heights(0.0, x, sides)[0] == 0).tolist())
+        return Moment(0.0, x, self._slid(0.0, x, sides, on_level), (AlarmState(),) * len(self._waits), (), -1e-300)
 
     @cached_property
     def settled(self) -> Moment:

@@ -50,10 +50,8 @@ class LapProfile:
 
     def path(self) -> tuple[Floats, Floats]:
         """Times since the start and the states at them, with both sides of each pulse."""
-        rows, elapsed = [], 0.0
+        rows, elapsed = [np.array([[0, *self._legs[0].start.x]])], 0.0
         for leg in self._legs:
-            if not rows:
-                rows.append(np.array([[0, *leg.start.x]]))
             own = leg.rows[0 if leg.fired else 1 :].copy()
             own[:, 0] += elapsed
             rows.append(own)

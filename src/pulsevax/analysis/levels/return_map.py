@@ -67,7 +67,8 @@ class Section:
 
     A lap ends at the `count`-th crossing of the kind `mark`, or with no mark after that many periods of the schedule.
     The coordinates are the `free` states, some as logarithms; the times that the alarms have left; and, at a mark under
-    a schedule, the phase. The other states are `absent`, or follow from the conserved totals and from the level.
+    a schedule, the phase. The other states are `absent`, are `flags` that keep their values, or follow from
+    the conserved totals and from the level.
     """
 
     like: Moment  # which has what the alarms remember, and a guess at the state that the level fixes
@@ -76,6 +77,7 @@ class Section:
     periods: int  # of the schedule, in a lap; 0 if there is no schedule
     logged: tuple[int, ...]
     absent: tuple[int, ...]
+    flags: tuple[int, ...]
     balancing: tuple[int, ...]  # a state for each conserved total, and then each state that is the sum of its stages
     pinned: int | None  # the state that the level fixes; None if it fixes the phase, or there is no mark
     sizes: Floats  # of the states
@@ -83,7 +85,7 @@ class Section:
 
     @cached_property
     def free(self) -> list[int]:
-        return [i for i in range(len(self.sizes)) if i not in (*self.absent, *self.balancing, self.pinned)]
+        return [i for i in range(len(self.sizes)) if i not in (*self.absent, *self.flags, *self.balancing, self.pinned)]
 
     @cached_property
     def logs(self) -> list[int]:
@@ -106,7 +108,8 @@ class Section:
         """The coordinates of a moment on the section."""
         timers = [time for alarm in moment.alarms for time in (alarm.rest, *alarm.waiting)]
         z = np.array([*moment.x[self.free], *timers, *([moment.t / flow.period % 1] if self.has_phase else [])])
-        if memory_of(moment) != memory_of(self.like) or not (z[self.logs] > 0).all():
+        flagged = any(moment.x[i] != self.like.x[i] for i in self.flags)
+        if flagged or memory_of(moment) != memory_of(self.like) or not (z[self.logs] > 0).all():
             raise NoReturn
         z[self.logs] = np.log(z[self.logs])
         return z

@@ -47,6 +47,7 @@ def section_at(flow: LevelFlow, legs: Sequence[Leg], mark: Mark | None, count: i
     """The section for laps like these legs, at their end."""
     system, like, sizes = flow.system, legs[-1].end, scales_of(legs)
     duration = sum(leg.duration for leg in legs)
+    flags, absent = tuple(flow.levels.flags), [i for i in absent if i not in flow.levels.flags]
     relative = system.places(purely_relative(system))
     logged = tuple(i for i in relative if i not in absent and min(leg.rows[:, 1 + i].min() for leg in legs) > 0)
     summed = [system.position[name] for name in system.names if system.stages_of(name)]
@@ -67,11 +68,13 @@ def section_at(flow: LevelFlow, legs: Sequence[Leg], mark: Mark | None, count: i
             balance(flow, x, balancing)
             return float(flow.heights(like.t, x, like.sides)[0][mark.level])
 
-        effects = {i: abs(height(i, 1e-6) - height(i, 0)) for i in range(len(sizes)) if i not in (*absent, *balancing)}
+        effects = {
+            i: abs(height(i, 1e-6) - height(i, 0)) for i in range(len(sizes)) if i not in (*absent, *flags, *balancing)
+        }
         if not effects.get(pinned := max(effects, key=effects.__getitem__, default=0)):
             raise NoReturn
     periods = max(1, round(duration / flow.period)) if flow.period else 0
-    return Section(like, mark, count, periods, logged, tuple(absent), tuple(balancing), pinned, sizes, duration)
+    return Section(like, mark, count, periods, logged, tuple(absent), flags, tuple(balancing), pinned, sizes, duration)
 
 
 class CycleSearch:
@@ -219,7 +222,8 @@ class CycleSearch:
         legs = self._legs[starts[0] : starts[-1]]
         section = section_at(flow, legs, mark, 1, self._dying([legs[-1].end] * 2)[-1])
         section = replace(section, duration=float(np.diff([self._legs[k].start.t for k in starts]).max()))
-        moment, direction, growths, times = section.like, np.empty(0), [], []
+        direction: Floats = np.empty(0)
+        moment, growths, times = section.like, [], []
         laps = max(FEWEST_LAPS, LYAPUNOV_LEGS * (len(starts) - 1) // len(legs))
         for _ in range(laps):
             here = replace(section, like=moment)

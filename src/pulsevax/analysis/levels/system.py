@@ -162,6 +162,7 @@ class LevelSystem:
         self._known_departures: dict[int, Formulas] = {}
         self.tests = Formulas(frozen[len(system.rates) :])  # each pulse's condition, and then that which rearms it
         self.levels = Formulas([side for a, b, _ in found for side in (a, b)])
+        self.flags = _flags(system)
         self.jumps = [(system.places(j.values), _in_order(system, j)) for j in system.jumps]
 
     def _speeds(self, k: int) -> tuple[list[Expr], list[Expr], Expr, Expr]:
@@ -204,11 +205,8 @@ class LevelSystem:
                 for k, (side, (a, b, _)) in enumerate(zip(self.sides, self._levels, strict=True))
             ]
             tests += [] if sliding is None else [apply("neg", speed) for speed in self._departures(sliding)]
-            later, rates, same = (
-                {TIME: add(TIME, LEG_START)},
-                self.rates(sliding),
-                {self.system.names[0]: self.states[0]},
-            )
+            later: dict[Expr, Expr] = {TIME: add(TIME, LEG_START)}
+            rates, same = self.rates(sliding), {self.system.names[0]: self.states[0]}
             pairs = zip(self.system.variables, substitute(rates, later), strict=True)
             variables = tuple(replace(v, rate=rate, initial=start_of(v.name)) for v, rate in pairs)
             reports = (Jump(f"{k}", When(apply("<", test, 0)), same) for k, test in enumerate(substitute(tests, later)))
@@ -221,6 +219,14 @@ class LevelSystem:
         sliding = next((k for k, side in sides.items() if side == SLIDING), None)
         rates = substitute(self.rates(sliding, pull), {self.sides[k]: Number(side) for k, side in sides.items()})
         return system.rewritten([*rates, *system.expressions[len(rates) :]]) if regime else system
+
+
+def _flags(system: System) -> list[int]:
+    """The states that only record a choice, as whether schools are closed: pulses set them, and nothing moves them."""
+    names = {v.name for v in system.variables if v.rate is ZERO}.intersection(system.owners[len(system.names) :])
+    for jump in system.jumps:
+        names -= {name for name, value in jump.values.items() if not is_constant(value)}
+    return system.places(names)
 
 
 def _in_order(system: System, jump: Jump) -> Formulas:

@@ -59,8 +59,8 @@ def find_recurrence(problem: ThresholdProblem) -> Recurrence | None:
     flow = LevelFlow(levels, values, problem.declared_period, merging=False)
     try:
         cycle = CycleSearch(flow).find(LONGEST_RUN) if flow.schedule.repeats and levels.sides else None
-    except ComputationError as error:
-        if error.code == "endless-firing":
+    except ComputationError as failure:
+        if failure.code == "endless-firing":
             raise
         return None
     if not cycle or cycle.spectrum.unstable:

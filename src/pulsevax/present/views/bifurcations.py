@@ -158,4 +158,4 @@ def _draw_visits(result: Bifurcations, state: str, axes: "Axes") -> None:
     for point in result.points:
         look = {"color": VERMILION, "markersize": 5, "clip_on": False, "label": point.kind}
         axes.plot([point.value], [0], _CHANGES[point.kind][1], transform=axes.get_xaxis_transform(), **look)  # type: ignore[arg-type]
-    axes.set_title("Long runs, seen once in each period of the schedule, or else at their peaks")
+    axes.set_title("Long runs, seen once in each period of the schedule, or else at pulses or peaks")
