@@ -38,7 +38,7 @@ def sides_on(flow: LevelFlow, solution: Solution, regime: Regime) -> Floats:
     for k in (k for k in levels.in_rates if sides[k] == SLIDING or not heights[k].any()):
         up, down = flow.evaluate(levels.departures(k), times, states, sides)
         left = np.where(up > 0, 1, -1) if sides[k] == SLIDING else found[k]
-        found[k] = np.where((up > 0) | (down > 0), left, SLIDING)
+        found[k] = np.where((np.minimum(up, down) < 0) & (np.maximum(up, down) <= 0), SLIDING, left)
     return found
 
 

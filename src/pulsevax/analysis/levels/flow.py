@@ -210,7 +210,7 @@ class LevelFlow:
         found = list(sides)
         for k in (k for k in self.levels.in_rates if k in crossed or sides[k] == SLIDING):
             up, down = self.evaluate(self.levels.departures(k), t * (1 + INSTANT), x, sides)
-            if not (up > 0 or down > 0):
+            if min(up, down) < 0 >= max(up, down):
                 found[k] = SLIDING
             elif sides[k] == SLIDING:
                 found[k] = 1.0 if up > 0 else -1.0
