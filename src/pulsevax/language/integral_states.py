@@ -6,7 +6,7 @@ These are totals since a fixed time, classes over a lag that varies, and classes
 from collections.abc import Collection, Mapping
 from dataclasses import fields, is_dataclass, replace
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 from pulsevax.errors import InputError, Place
 from pulsevax.language.integral_rates import Balance, balance_of
@@ -18,6 +18,7 @@ from pulsevax.model.expr import ONE, TIME, ZERO, Expr, Lagged, Named, Param, Sta
 from pulsevax.model.variable_lags import bounds_always
 from pulsevax.numerics.graphs import reachable
 
+Part = TypeVar("Part")
 _NEWTON_STEPS, _SOLVED = 12, 1e-9  # for the start of a class that reads itself, and the relative residual allowed
 _NO_LOSS = "a class over a lag that varies, or one that reads itself, needs a rate of loss above 0"
 
@@ -149,9 +150,12 @@ def _reads_itself(definition: Definition, value: Expr) -> bool:
     return value in reachable(value.children, lambda node: [formulas[node]] if node in formulas else node.children)
 
 
-def changed(item: Any, changes: Mapping[Expr, Expr]) -> Any:
+def changed(item: Part, changes: Mapping[Expr, Expr]) -> Part:
     """Any part of a definition, with these nodes replaced in each expression within it."""
+    return cast(Part, _changed(item, changes))
 
+
+def _changed(item: Any, changes: Mapping[Expr, Expr]) -> Any:
     def visit(node: Expr, children: list[Expr]) -> Expr:
         return changes.get(node) or (node if tuple(children) == node.children else rebuild(node, children))
 
@@ -204,7 +208,8 @@ def _start(definition: Definition, state: Expr, balance: Balance, typed: _Typed)
 def _fixed_point(formula: Expr, unknown: Expr, needs: list[Expr]) -> tuple[Expr, list[Expr]]:
     """The value of `unknown` that equals the formula, by Newton's method from 0, and what it needs in order to hold."""
     (slope,) = differentiate([formula], {unknown: ONE})
-    step, guess = add(unknown, div(sub(formula, unknown), sub(1, slope))), ZERO
+    step = add(unknown, div(sub(formula, unknown), sub(1, slope)))
+    guess: Expr = ZERO
     for _ in range(_NEWTON_STEPS):
         (guess,) = substitute([step], {unknown: guess})
     solved = apply("<=", apply("abs", sub(formula, unknown)), mul(_SOLVED, apply("abs", unknown)))
