@@ -164,7 +164,7 @@ def _changed(item: Any, changes: Mapping[Expr, Expr]) -> Any:
     if isinstance(item, dict):
         return {key: changed(value, changes) for key, value in item.items()}
     if isinstance(item, Balance):
-        return Balance(*(changed(part, changes) for part in item))
+        return Balance(*(_changed(part, changes) for part in item))
     if type(item) in (tuple, list):
         return type(item)(changed(part, changes) for part in item)
     if is_dataclass(item) and not isinstance(item, type):
