@@ -229,7 +229,7 @@ class CycleSearch:
             here = replace(section, like=moment)
             z = here.encode(flow, moment)
             if len(direction) != len(z):
-                direction = 1.0 * (np.arange(len(z)) < len(here.free))
+                direction = np.where(np.arange(len(z)) < len(here.free), 1.0, 0.0)
                 direction[-1] += here.has_phase
             lap = here.lap(flow, here.decode(flow, z))
             moment, there = lap[-1].end, replace(section, like=lap[-1].end)
