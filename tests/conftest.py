@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import tempfile
@@ -29,6 +30,12 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip("the outside data files are absent; set PULSEVAX_TEST_DATA to their folder")
     return folder
+
+
+def pytest_collection_finish():
+    # As in the command line: the modules stay for good, and most of what a test builds is freed without a collection.
+    gc.freeze()
+    gc.set_threshold(200_000)
 
 
 def pytest_collection_modifyitems(items):

@@ -152,9 +152,9 @@ start endemic""")
     found = pv.sweep(model, {"beta": [2.2, 4.4]}, measure="final(I)", until=0.01)
     assert np.ravel(found["final(I)"]) == pytest.approx([500, 750], rel=1e-6)
     (tmp_path / "d.csv").write_text("t,I\n0.01,750\n0.02,750\n0.03,750\n")
-    assert pv.fit(model, "d.csv", {"I": "I"}, "beta", noise="poisson").estimates["beta"].value == pytest.approx(
-        4.4, rel=1e-3
-    )
+    assert pv.fit(model, "d.csv", {"I": "I"}, "beta", noise="poisson", starts=2).estimates[
+        "beta"
+    ].value == pytest.approx(4.4, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def approximate(likelihood: Likelihood, optima: ScoredPoints, random: np.random.
     ]
     z = random.standard_normal((count, size)) / np.sqrt(random.chisquare(TAILS, (count, 1)) / TAILS)
     groups = np.array_split(z, len(factors))
-    u: Floats = np.vstack([centre + own @ L.T for centre, L, own in zip(optima.u, factors, groups, strict=True)])
+    u = np.vstack([centre + own @ L.T for centre, L, own in zip(optima.u, factors, groups, strict=True)])
     u[0] = optima.u[0]  # so that one at least can be run
     proposal = np.logaddexp.reduce([_log_t(u - centre, L) for centre, L in zip(optima.u, factors, strict=True)])
     log_density = _log_density(likelihood, u[:8].clip(likelihood.space.lo, likelihood.space.hi))
