@@ -44,7 +44,7 @@ def approximate(likelihood: Likelihood, optima: ScoredPoints, random: np.random.
     """
     likelihood.cost(optima.u[:1], likelihood.rough)  # shows how slow a run is
     size, count = optima.u.shape[1], FEW_SAMPLES if likelihood.predictor.costly else SAMPLES
-    factors = [
+    factors: list[Floats] = [
         np.linalg.cholesky(covariance(information, WIDEST) + 1e-18 * np.eye(size)) for information in optima.information
     ]
     z = random.standard_normal((count, size)) / np.sqrt(random.chisquare(TAILS, (count, 1)) / TAILS)
