@@ -44,9 +44,8 @@ def approximate(likelihood: Likelihood, optima: ScoredPoints, random: np.random.
     """
     likelihood.cost(optima.u[:1], likelihood.rough)  # shows how slow a run is
     size, count = optima.u.shape[1], FEW_SAMPLES if likelihood.predictor.costly else SAMPLES
-    factors: list[Floats] = [
-        np.linalg.cholesky(covariance(information, WIDEST) + 1e-18 * np.eye(size)) for information in optima.information
-    ]
+    spreads = (covariance(information, WIDEST) + 1e-18 * np.eye(size) for information in optima.information)
+    factors = [np.asarray(np.linalg.cholesky(spread), dtype=np.float64) for spread in spreads]
     z = random.standard_normal((count, size)) / np.sqrt(random.chisquare(TAILS, (count, 1)) / TAILS)
     groups = np.array_split(z, len(factors))
     u = np.vstack([centre + own @ L.T for centre, L, own in zip(optima.u, factors, groups, strict=True)])
