@@ -26,6 +26,7 @@ from pulsevax.language.syntax import Assign, Token, Transfer, fault, located, po
 from pulsevax.language.usage import reached
 from pulsevax.model.algebra import add, apply, differentiate, div, mul, sub
 from pulsevax.model.arrays import Series, literal, picked, pooled
+from pulsevax.model.dates import year_length
 from pulsevax.model.definition import Block, Definition, Flow, Index, Requirement, stem
 from pulsevax.model.evaluate import Formulas
 from pulsevax.model.expr import ONE, TIME, ZERO, Apply, Expr, Named, Number, State, is_constant, reads_past, walk
@@ -33,7 +34,6 @@ from pulsevax.model.functions import JUMPS
 from pulsevax.model.model import declared_values
 from pulsevax.numerics.graphs import reachable
 
-UNITS_IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 # A table may give an old group nobody, though people age into it. Its loss per head is then capped, as if it held
 # those who arrive in this share of its width, or of a year if that is less.
 BRIEFEST_STAY = 0.01
@@ -88,7 +88,7 @@ class Ageing:
             raise fault("duplicate", block.states[-1], "this list names a state twice", "remove one of the two")
         if not definition.calendar:
             raise fault("bad-ageing", block.keyword, "ageing needs the unit of time", "add a line: time in years")
-        self._year = UNITS_IN_A_YEAR[definition.calendar.unit]
+        self._year = year_length(definition.calendar)
         self._own = self._layout_over(population)
         self._widths = np.array([hi - lo for lo, hi in bands(self._age.labels) or ()])[self._own.ages] * self._year
         self._pace = np.where(self._own.ages < len(self._age.labels) - 1, 1 / self._widths, 0)

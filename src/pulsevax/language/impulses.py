@@ -2,9 +2,9 @@
 
 from collections.abc import Container, Mapping
 
+from pulsevax.language.lexer import BRACKET_DEPTH
 from pulsevax.language.syntax import Assign, PulseBlock, Token, fault
 
-_DEPTH = {"OPEN": 1, "LEFT": 1, "CLOSE": -1, "RIGHT": -1}
 _INCREMENT = "Δ"
 
 
@@ -39,7 +39,7 @@ def _call_at(tokens: list[Token], at: int) -> tuple[str, str, int] | None:
         return None
     depth = 0
     for end in range(at + 1, len(tokens)):
-        if not (depth := depth + _DEPTH.get(tokens[end].type, 0)):
+        if not (depth := depth + BRACKET_DEPTH.get(tokens[end].type, 0)):
             text = "".join(token.text for token in tokens[at + 2 : end])
             for side in "+-":
                 for mark in (f"^({side})", f"^{{{side}}}", f"^{side}", side):

@@ -24,6 +24,7 @@ _TOKEN = re.compile(
 )
 _TITLE = re.compile(r'(\s*model\s*")(.{0,300}?)(?="\s*(?:#|$))')
 _CLOSERS = {"(": ")", "[": "]"}
+BRACKET_DEPTH = {"OPEN": 1, "LEFT": 1, "CLOSE": -1, "RIGHT": -1}  # what each kind of token adds to it
 OPENERS = {
     "model": "MODEL",
     "parameter": "DECLARE",

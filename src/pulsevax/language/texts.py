@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 from pulsevax.errors import InputError
 from pulsevax.language.data import ModelFiles, arguments_of
-from pulsevax.language.lexer import StatementTokens, split_statements
+from pulsevax.language.lexer import BRACKET_DEPTH, StatementTokens, split_statements
 from pulsevax.language.parser import parse_statements
 from pulsevax.language.resolve import RESERVED
 from pulsevax.language.syntax import Period, Token, fault
 from pulsevax.language.typography import plain_line
 
 _FIELD = re.compile(r"\{([^{}]+)\}")  # as in "contacts_{country}.csv"
-_DEPTH = {"OPEN": 1, "LEFT": 1, "CLOSE": -1, "RIGHT": -1}
 
 
 class _TextBinding(NamedTuple):
@@ -79,7 +78,7 @@ class Texts:
         """The tokens with each text parameter as a quoted text. In `country=country` the first is an option's name."""
         found, depth = [], 0
         for k, token in enumerate(tokens):
-            depth += _DEPTH.get(token.type, 0)
+            depth += BRACKET_DEPTH.get(token.type, 0)
             if token.type == "STRING":
                 token = token._replace(text=_FIELD.sub(self._field, token.text))
             elif token.type == "NAME" and token.text in self._bindings:
@@ -139,7 +138,7 @@ def _separated(tokens: list[Token]) -> tuple[list[_TextBinding], list[Token]]:
         return [], tokens
     parts, depth = [[tokens[0]]], 0  # each begins with the keyword or with a comma
     for token in tokens[1:]:
-        depth += _DEPTH.get(token.type, 0)
+        depth += BRACKET_DEPTH.get(token.type, 0)
         if token.type == "COMMA" and not depth:
             parts.append([])
         parts[-1].append(token)

@@ -12,6 +12,12 @@ CALENDAR_HINT = "give the model a calendar, with a line such as: time in years f
 
 _DAYS = {"days": 1, "weeks": 7}
 _MONTHS = {"months": 1, "years": 12}
+_UNITS_IN_A_YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
+
+
+def year_length(calendar: Calendar | None) -> float:
+    """A year in the model's unit of time. A model that names no unit is taken to count in years."""
+    return _UNITS_IN_A_YEAR[calendar.unit] if calendar else 1.0
 
 
 def as_date(value: object) -> date | None:

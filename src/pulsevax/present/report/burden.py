@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pulsevax.model.dates import year_length
 from pulsevax.model.model import Model, compact_of, settings_of
 from pulsevax.model.scenarios import BASE, without_pulses
 from pulsevax.numerics.arrays import Floats
@@ -16,7 +17,7 @@ from pulsevax.studies.batch import Resources
 from pulsevax.studies.compare.comparing import Design, compare
 from pulsevax.studies.compare.result import Comparison
 from pulsevax.studies.compare.tallies import DOSES
-from pulsevax.studies.compare.years import FEWEST_YEARS, year_length
+from pulsevax.studies.compare.years import FEWEST_YEARS
 
 NO_CAMPAIGNS = "no campaigns"  # with its space, no declared scenario can have this name
 MOST_OUTCOMES = 4  # each has a table and a plot; `compare` gives the rest

@@ -15,6 +15,7 @@ from pulsevax.analysis.outlook.next_round import NextRound
 from pulsevax.analysis.schedule import is_temporary
 from pulsevax.formats.strata import holds_ages
 from pulsevax.model.campaigns import campaign_pulses, rounds_held
+from pulsevax.model.dates import year_length
 from pulsevax.model.definition import At, Definition, Every, Index, stem
 from pulsevax.model.evaluate import constants
 from pulsevax.model.model import Model, compact_of, values_of
@@ -24,7 +25,6 @@ from pulsevax.present.report.wording import ControlAdvice, Finding, TextTable, a
 from pulsevax.present.terminal import Tone
 from pulsevax.present.views.outlook import advice
 from pulsevax.present.words import count, listed, number, time_unit
-from pulsevax.studies.compare.years import year_length
 
 YEARS_AHEAD = 10  # followed after the last campaign: twice the longest usual gap between two
 ROUTINE_YEARS = 0.25  # a pulse that repeats for ever at least this often stands for routine vaccination

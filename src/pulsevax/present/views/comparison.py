@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pulsevax.model.dates import year_length
 from pulsevax.model.model import compact_of
 from pulsevax.present.blocks import Headline, Items, Paragraph, SummaryBlock, TableBlock
 from pulsevax.present.words import amount, caption, count, number
 from pulsevax.studies.compare.result import Comparison
 from pulsevax.studies.compare.tallies import DOSES
-from pulsevax.studies.compare.years import year_length
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,20 +6,14 @@ from datetime import date
 import numpy as np
 
 from pulsevax.errors import InputError
-from pulsevax.model.dates import model_date, model_time
+from pulsevax.model.dates import model_date, model_time, year_length
 from pulsevax.model.definition import Calendar
 from pulsevax.numerics.arrays import Floats
 
-YEAR = {"days": 365.25, "weeks": 365.25 / 7, "months": 12.0, "years": 1.0}
 FEWEST_YEARS, MOST_YEARS = 4, 400  # outside these, a plot by years shows too little or too much
 EVEN_INTERVALS = 50  # which it then has instead
 MOST_ROWS = 5000  # years in a table
 _SLIVER = 1e-9  # of a year: less than this at either end is rounding
-
-
-def year_length(calendar: Calendar | None) -> float:
-    """A year in the model's unit of time. A model that names no unit is taken to count in years."""
-    return YEAR[calendar.unit] if calendar else 1.0
 
 
 def intervals(calendar: Calendar | None, since: float, until: float, by_year: bool) -> tuple[Floats, list[int] | None]:
